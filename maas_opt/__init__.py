@@ -1,0 +1,1 @@
+"""Certified equilibria of Mobility-as-a-Service markets."""

@@ -1,0 +1,88 @@
+"""The keys of `case.toml`, format 1."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Basis = Literal["link", "length"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class NetworkKeys(Section):
+    links: str
+    demand: str
+    nodes: str | None = None
+    two_way: bool = False
+    time_factor: Positive = 1.0
+    length_factor: Positive = 1.0
+    demand_factor: Positive = 1.0
+    through_zones: bool = True
+
+
+class StateScale(Section):
+    """The scale of the states that match every key given. A later rule overrides an earlier."""
+
+    scale: Positive
+    option: str | None = None
+    operator: str | None = None
+    node: str | None = None
+    state: Literal["origin", "on", "at"] | None = None
+
+
+class Travellers(Section):
+    scale: Positive = 1.0
+    mode_scale: Positive | None = None
+    value_of_time: Positive = 1.0
+    transfer_penalty: NonNegative = 0.0
+    perturbation: Literal["logit", "relative-entropy", "tsallis"] = "logit"
+    exponent: Annotated[float, Field(gt=1, lt=2)] | None = None
+    stay_cost: NonNegative | None = None
+    scales: list[StateScale] = []
+
+
+class Driving(Section):
+    fixed_cost: NonNegative = 0.0
+    cost_per_length: NonNegative = 0.0
+
+
+class OperatorKeys(Section):
+    access_time: NonNegative
+    access_capacity: Positive
+    max_price: Positive
+    fixed_price: NonNegative | None = None
+
+
+class OnDemand(OperatorKeys):
+    kind: Literal["on-demand"]
+    pooled: bool = False
+
+
+class Transit(OperatorKeys):
+    kind: Literal["transit"]
+    lines: str
+    two_way: bool = False
+
+
+class Platform(Section):
+    max_price: Positive
+    wholesale: NonNegative | dict[str, NonNegative | str]
+    wholesale_per: Basis | dict[str, Basis] = "link"
+    transfer_penalty: NonNegative = 0.0
+    operators: list[str] | None = None
+
+
+class Settings(Section):
+    format: Literal[1]
+    name: str
+    network: NetworkKeys
+    travellers: Travellers = Travellers()
+    driving: Driving = Driving()
+    operators: dict[str, Annotated[OnDemand | Transit, Field(discriminator="kind")]] = {}
+    platforms: dict[str, Platform] = {}
