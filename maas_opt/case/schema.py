@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Basis = Literal["link", "length"]
+# Ids are text, but `node = 3` can only mean one thing.
+NodeId = Annotated[str, BeforeValidator(lambda id_: str(id_) if type(id_) is int else id_)]
 
 
 class Section(BaseModel):
@@ -24,6 +26,8 @@ class NetworkKeys(Section):
     length_factor: Positive = 1.0
     demand_factor: Positive = 1.0
     through_zones: bool = True
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
 
 
 class StateScale(Section):
@@ -32,7 +36,7 @@ class StateScale(Section):
     scale: Positive
     option: str | None = None
     operator: str | None = None
-    node: str | None = None
+    node: NodeId | None = None
     state: Literal["origin", "on", "at"] | None = None
 
 
@@ -78,6 +82,23 @@ class Platform(Section):
     operators: list[str] | None = None
 
 
+class LinkKeys(Section):
+    """Final values for one directed road link."""
+
+    length: NonNegative | None = None
+    time: NonNegative | None = None
+    capacity: Annotated[float, Field(gt=0, allow_inf_nan=True)] | None = None
+    alpha: NonNegative | None = None
+    beta: NonNegative | None = None
+
+
+class PairKeys(Section):
+    """Final values for one origin-destination pair."""
+
+    trips: NonNegative | None = None
+    value_of_time: Positive | None = None
+
+
 class Settings(Section):
     format: Literal[1]
     name: str
@@ -86,3 +107,10 @@ class Settings(Section):
     driving: Driving = Driving()
     operators: dict[str, Annotated[OnDemand | Transit, Field(discriminator="kind")]] = {}
     platforms: dict[str, Platform] = {}
+    links: dict[str, LinkKeys] = {}
+    demand: dict[str, PairKeys] = {}
+
+    def sold_by(self, platform: str) -> list[str]:
+        """The operators whose rides a platform sells, in the order of `operators`."""
+        chosen = self.platforms[platform].operators
+        return [name for name in self.operators if chosen is None or name in chosen]

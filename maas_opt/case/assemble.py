@@ -1,0 +1,143 @@
+"""Join the settings of a case and its tables, and check them against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Set
+from typing import Any
+
+import pandas as pd
+
+from maas_opt.case.findings import Findings, counted, listed, quoted
+from maas_opt.case.lines import check_stops, resolve_lines
+from maas_opt.case.reach import unserved
+from maas_opt.case.roads import resolve_demand, resolve_links
+from maas_opt.case.schema import Settings, Transit
+from maas_opt.case.table import Kind, Source, Table
+from maas_opt.case.wholesale import resolve_wholesale
+from maas_opt.errors import did_you_mean
+
+
+def sources(settings: Settings) -> dict[str, Source]:
+    """The tables that a case needs, by the key that names each."""
+    network = settings.network
+    named: dict[str, tuple[Kind, str]] = {
+        "network.links": ("links", network.links),
+        "network.demand": ("demand", network.demand),
+    }
+    if network.nodes is not None:
+        named["network.nodes"] = ("nodes", network.nodes)
+    for name, operator in settings.operators.items():
+        if isinstance(operator, Transit):
+            named[f"operators.{name}.lines"] = ("lines", operator.lines)
+    for name, platform in settings.platforms.items():
+        if isinstance(platform.wholesale, dict):
+            for sold, price in platform.wholesale.items():
+                if isinstance(price, str):
+                    named[f"platforms.{name}.wholesale.{sold}"] = ("prices", price)
+    return {
+        key: Source(kind, name, network.encoding, network.decimal)
+        for key, (kind, name) in named.items()
+    }
+
+
+def assemble(settings: Settings, read: Mapping[Source, Table], found: Findings) -> dict[str, Any]:
+    """The tables and sets of a `Case`, by field name. They hold only if no problem is found."""
+    needed = sources(settings)
+    tables = {key: read[source] for key, source in needed.items()}
+    found.notes += [note for table in tables.values() for note in table.notes]
+    road_table, demand_table = tables["network.links"], tables["network.demand"]
+    transit = {name: op for name, op in settings.operators.items() if isinstance(op, Transit)}
+    line_tables = {name: tables[f"operators.{name}.lines"] for name in transit}
+
+    links = resolve_links(settings, road_table, found)
+    demand, within_zone_trips = resolve_demand(settings, demand_table, found)
+    lines = {
+        name: resolve_lines(table, transit[name].two_way, links)
+        for name, table in line_tables.items()
+    }
+    prices = {source.name: read[source] for source in needed.values() if source.kind == "prices"}
+    wholesale = resolve_wholesale(settings, links, lines, prices, found)
+
+    road_nodes = _nodes(links, "from", "to")
+    nodes = road_nodes.union(*(_nodes(frame, "from", "to") for frame in lines.values()))
+    zones = _nodes(demand_table.frame, "origin", "destination")
+    closed = road_table.closed
+    if not settings.network.through_zones:
+        closed = closed | road_table.zones | (zones & nodes)
+
+    check_stops(line_tables, road_nodes | zones, found)
+    _check_scale_nodes(settings, nodes, found)
+    pairs = list(zip(demand["origin"].tolist(), demand["destination"].tolist(), strict=True))
+    stranded = unserved(pairs, links, lines, closed, len(transit) < len(settings.operators))
+    _report_stranded(
+        [(demand.index[n], *pairs[n]) for n in stranded], demand_table, nodes, closed, found
+    )
+    return {
+        "links": links,
+        "demand": demand.reset_index(drop=True),
+        "lines": lines,
+        "wholesale": wholesale,
+        "nodes": _coordinates(tables.get("network.nodes"), nodes, found),
+        "closed": closed,
+        "within_zone_trips": within_zone_trips,
+    }
+
+
+def _nodes(frame: pd.DataFrame, *columns: str) -> set[str]:
+    return {node for column in columns for node in frame[column].unique()}
+
+
+def _check_scale_nodes(settings: Settings, nodes: Set[str], found: Findings) -> None:
+    for number, rule in enumerate(settings.travellers.scales):
+        if rule.node is not None and rule.node not in nodes:
+            found.problems.append(
+                f"travellers.scales.{number}.node: unknown node {quoted(rule.node)}"
+                f"{did_you_mean(rule.node, sorted(nodes))}"
+            )
+
+
+def _report_stranded(
+    stranded: list[tuple[int, str, str]],
+    table: Table,
+    nodes: Set[str],
+    closed: Set[str],
+    found: Findings,
+) -> None:
+    unknown: dict[str, int] = {}
+    for position, *pair in stranded:
+        for node in pair:
+            if node not in nodes:
+                unknown.setdefault(node, position)
+    found.each(
+        list(unknown),
+        lambda node: (
+            f"{table.at(unknown[node])}: unknown node {quoted(node)}, which is on no link or "
+            f"line{_similar(node, nodes)}"
+        ),
+    )
+    hint = " without passing through a closed node" if closed else ""
+    found.each(
+        [row for row in stranded if row[1] in nodes and row[2] in nodes],
+        lambda row: (
+            f"{table.at(row[0])}: {quoted(row[2])} is unreachable from {quoted(row[1])}: no route "
+            f"by road or transit leads there{hint}; links are one-way unless two_way = true"
+        ),
+    )
+
+
+def _similar(node: str, nodes: Set[str]) -> str:
+    # A spreadsheet drops the zeros of 007 in one table and not in another.
+    unpadded = sorted(other for other in nodes if other.lstrip("0") == node.lstrip("0"))
+    if unpadded:
+        return f" (did you mean {unpadded[0]!r}? Ids are text, so leading zeros count)"
+    return did_you_mean(node, sorted(nodes))
+
+
+def _coordinates(table: Table | None, nodes: Set[str], found: Findings) -> pd.DataFrame | None:
+    if table is None:
+        return None
+    if missing := sorted(nodes - _nodes(table.frame, "node")):
+        found.notes.append(
+            f"{table.name}: no coordinates for {counted(len(missing), 'node')}: {listed(missing)}"
+        )
+    return table.frame.reset_index(drop=True)

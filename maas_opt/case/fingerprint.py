@@ -1,0 +1,59 @@
+"""A digest of everything in a case that bears on its equilibrium."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from maas_opt.case.schema import Section
+
+if TYPE_CHECKING:
+    from maas_opt.case.case import Case
+
+
+def fingerprint(case: Case) -> str:
+    """Keys that only say how to obtain a table are left out, since the table itself enters."""
+    settings, travellers = case.settings, case.settings.travellers
+    implied = {"value_of_time"}
+    if travellers.mode_scale == travellers.scale:
+        implied.add("mode_scale")
+    if travellers.exponent == 1.5:
+        implied.add("exponent")
+    content = {
+        "travellers": _keys(travellers, *implied),
+        "driving": _keys(settings.driving),
+        "operators": [
+            [name, _keys(operator, "lines", "two_way")]
+            for name, operator in settings.operators.items()
+        ],
+        "platforms": [
+            [name, _keys(platform, "wholesale", "wholesale_per", "operators")]
+            for name, platform in settings.platforms.items()
+        ],
+        "links": _columns(case.links),
+        "demand": _columns(case.demand),
+        "lines": {name: _columns(each.drop(columns="length")) for name, each in case.lines.items()},
+        "wholesale": [[*key, _numbers(prices)] for key, prices in case.wholesale.items()],
+        "closed": sorted(case.closed),
+    }
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _keys(section: Section, *without: str) -> dict[str, Any]:
+    return section.model_dump(exclude_defaults=True, exclude=set(without))
+
+
+def _columns(frame: pd.DataFrame) -> dict[str, object]:
+    return {
+        name: _numbers(column.to_numpy()) if column.dtype.kind == "f" else column.tolist()
+        for name, column in frame.items()
+    }
+
+
+def _numbers(values: np.ndarray) -> str:
+    # Adding zero turns -0.0 into 0.0.
+    return hashlib.sha256((values + 0.0).astype("<f8").tobytes()).hexdigest()
