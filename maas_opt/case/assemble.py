@@ -44,7 +44,6 @@ def assemble(settings: Settings, read: Mapping[Source, Table], found: Findings) 
     """The tables and sets of a `Case`, by field name. They hold only if no problem is found."""
     needed = sources(settings)
     tables = {key: read[source] for key, source in needed.items()}
-    found.notes += [note for table in tables.values() for note in table.notes]
     road_table, demand_table = tables["network.links"], tables["network.demand"]
     transit = {name: op for name, op in settings.operators.items() if isinstance(op, Transit)}
     line_tables = {name: tables[f"operators.{name}.lines"] for name in transit}
@@ -66,6 +65,7 @@ def assemble(settings: Settings, read: Mapping[Source, Table], found: Findings) 
         closed = closed | road_table.zones | (zones & nodes)
 
     check_stops(line_tables, road_nodes | zones, found)
+    _note_lookalikes(nodes, found)
     _check_scale_nodes(settings, nodes, found)
     pairs = list(zip(demand["origin"].tolist(), demand["destination"].tolist(), strict=True))
     stranded = unserved(pairs, links, lines, closed, len(transit) < len(settings.operators))
@@ -85,6 +85,14 @@ def assemble(settings: Settings, read: Mapping[Source, Table], found: Findings) 
 
 def _nodes(frame: pd.DataFrame, *columns: str) -> set[str]:
     return {node for column in columns for node in frame[column].unique()}
+
+
+def _note_lookalikes(nodes: Set[str], found: Findings) -> None:
+    alike: dict[str, list[str]] = {}
+    for node in sorted(nodes):
+        alike.setdefault(node.casefold().lstrip("0"), []).append(node)
+    if groups := [group for group in alike.values() if len(group) > 1]:
+        found.notes.append(f"ids are text, so {listed(groups[0])} are different nodes")
 
 
 def _check_scale_nodes(settings: Settings, nodes: Set[str], found: Findings) -> None:
@@ -140,4 +148,4 @@ def _coordinates(table: Table | None, nodes: Set[str], found: Findings) -> pd.Da
         found.notes.append(
             f"{table.name}: no coordinates for {counted(len(missing), 'node')}: {listed(missing)}"
         )
-    return table.frame.reset_index(drop=True)
+    return table.frame.drop_duplicates().reset_index(drop=True)

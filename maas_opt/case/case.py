@@ -18,7 +18,7 @@ from maas_opt.case.fingerprint import fingerprint
 from maas_opt.case.keys import Document, with_keys
 from maas_opt.case.read import read_document, read_table
 from maas_opt.case.schema import Settings
-from maas_opt.case.settings import validate
+from maas_opt.case.settings import network_only, validate
 from maas_opt.case.table import Source, Table
 from maas_opt.errors import InputError, InputWarning
 
@@ -120,17 +120,21 @@ def load_case(
 
 def _build(origin: _Origin, changes: Mapping[str, object]) -> Case:
     document = with_keys(origin.document, changes)
-    settings = validate(document, f"{origin.file} (as changed)" if changes else origin.file)
     found = Findings()
+    settings = validate(document, f"{origin.file} (as changed)" if changes else origin.file, found)
+    readable = settings or network_only(document)
+    needed = sources(readable) if readable else {}
     tables = dict(origin.tables)
-    for key, source in sources(settings).items():
-        if source not in tables:
-            with found.collecting():
+    for key, source in needed.items():
+        with found.collecting():
+            if source not in tables:
                 tables[source] = read_table(source, Path(origin.folder), key)
-    found.raise_problems()
+            found.include(tables[source].findings)
+    if settings is None or not tables.keys() >= set(needed.values()):
+        raise InputError(*dict.fromkeys(found.problems))
     parts = assemble(settings, tables, found)
     found.raise_problems()
-    for warning in found.warnings:
+    for warning in dict.fromkeys(found.warnings):
         if warning not in origin.warned:
             warnings.warn(warning, InputWarning, stacklevel=3)
     warned = origin.warned.union(found.warnings)

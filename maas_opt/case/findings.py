@@ -35,6 +35,11 @@ class Findings:
         except InputError as error:
             self.problems.extend(error.problems)
 
+    def include(self, other: Findings) -> None:
+        self.problems += other.problems
+        self.warnings += other.warnings
+        self.notes += other.notes
+
     def raise_problems(self) -> None:
         if self.problems:
             raise InputError(*dict.fromkeys(self.problems))

@@ -79,7 +79,7 @@ def _replace(document: Document, key: str, value: object) -> None:
     holder: Any = document
     for depth, part in enumerate(parts):
         above = ".".join(parts[:depth])
-        slot: str | int = part
+        slot: Any = part
         if isinstance(holder, list):
             if part not in map(str, range(len(holder))):
                 raise InputError(f"{key}: {above} has {len(holder)} entries, numbered from 0")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Mapping
 
 import numpy as np
@@ -47,13 +48,14 @@ def resolve_links(settings: Settings, table: Table, found: Findings) -> pd.DataF
             )
         links = pd.concat([links, turned(links)])
     links = links.reset_index(drop=True)
+    reported = lacks_capacity(links)
     _override(links, "links", settings.links, found)
     found.each(
-        ends(links[lacks_capacity(links)]),
+        ends(links[lacks_capacity(links) & ~reported]),
         lambda link: f"links.{'-'.join(link)}: the link now congests, so give it a capacity",
     )
     links.loc[links["capacity"] == 0, "capacity"] = np.inf
-    if parallel := [pair for pair in ends(links[links.duplicated(["from", "to"])])]:
+    if parallel := ends(links[links.duplicated(["from", "to"])]):
         found.notes.append(
             f"{table.name}: kept {counted(len(parallel), 'parallel link')}, "
             f"such as a second {'-'.join(parallel[0])}"
@@ -97,7 +99,7 @@ def _override(
     names = start + "-" + end
     noun = "link" if group == "links" else "pair"
     for name, values in changes.items():
-        rows = frame.index[names == name]
+        rows = frame.index[names == unicodedata.normalize("NFC", name)]
         readings = sorted(set(zip(start[rows], end[rows], strict=True)))
         if len(rows) == 1:
             for column, value in values.model_dump(exclude_none=True).items():

@@ -6,11 +6,15 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from maas_opt.case.cells import clean_id
+
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Basis = Literal["link", "length"]
 # Ids are text, but `node = 3` can only mean one thing.
-NodeId = Annotated[str, BeforeValidator(lambda id_: str(id_) if type(id_) is int else id_)]
+NodeId = Annotated[
+    str, BeforeValidator(lambda id_: clean_id(id_) if type(id_) in (int, str) else id_)
+]
 
 
 class Section(BaseModel):

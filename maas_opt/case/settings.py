@@ -2,123 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from contextlib import suppress
 
 from pydantic import ValidationError
 
-from maas_opt.case import schema
-from maas_opt.case.findings import quoted
+from maas_opt.case.explain import explain
+from maas_opt.case.findings import Findings, quoted
 from maas_opt.case.keys import Document
 from maas_opt.case.schema import Settings
+from maas_opt.case.text import is_encoding
 from maas_opt.errors import InputError, did_you_mean
 
 RESERVED = ("traffic", "shared", "driving", "direct", "stay")
-_KINDS = {"on-demand": schema.OnDemand, "transit": schema.Transit}
-_SECTIONS: dict[str, type[schema.Section]] = {
-    "": Settings,
-    "network": schema.NetworkKeys,
-    "travellers": schema.Travellers,
-    "driving": schema.Driving,
-    "platforms.NAME": schema.Platform,
-    "links.NAME": schema.LinkKeys,
-    "demand.NAME": schema.PairKeys,
-    "travellers.scales.N": schema.StateScale,
-}
-_EXPECTED = {
-    "float_type": "a number",
-    "finite_number": "a finite number",
-    "bool_type": "true or false",
-    "string_type": "text in quotes",
-    "list_type": "a list",
-    "dict_type": "a table",
-    "model_type": "a table",
-    "model_attributes_type": "a table",
-}
 
 
-def validate(document: Document, file: str) -> Settings:
-    """The settings in `document`, or an error that names `file` and every faulty key."""
+def validate(document: Document, file: str, found: Findings) -> Settings | None:
+    """The settings in `document`, with every fault recorded in `found`.
+
+    Faulty keys are dropped, so that the rest of the case can be checked in the same run. The
+    result is `None` if the case cannot do without them.
+    """
     version = document.get("format")
     if type(version) is int and version > 1:
         raise InputError(
             f"{file}: format {version} is newer than this maas-opt, which reads format 1; "
             "upgrade maas-opt"
         )
+    problems = []
     if type(version) is not int or version != 1:
-        found = "is missing" if version is None else f"cannot be {quoted(version)}"
-        problems = [f"format {found}; start the file with `format = 1`"]
-    else:
-        problems = []
+        fault = "is missing" if version is None else f"cannot be {quoted(version)}"
+        problems.append(f"format {fault}; start the file with `format = 1`")
+    document = {**document, "format": 1}
+    settings = None
     try:
-        settings = Settings.model_validate({**document, "format": 1})
+        settings = Settings.model_validate(document)
     except ValidationError as error:
-        problems += _explain(error)
-    else:
+        for path, problem in explain(error):
+            problems.append(problem)
+            document = _without(document, path)
+        with suppress(ValidationError):
+            settings = Settings.model_validate(document)
+    if settings is not None:
         problems += [*_names(settings), *_leaders(settings), *_travellers(settings)]
-    if problems:
-        raise InputError(*(f"{file}: {problem}" for problem in dict.fromkeys(problems)))
+        encoding = settings.network.encoding
+        if encoding is not None and not is_encoding(encoding):
+            problems.append(f"network.encoding {encoding!r} is not an encoding, such as 'cp1252'")
+            settings = None
+    found.problems += [f"{file}: {problem}" for problem in problems]
     return settings
 
 
-def _explain(error: ValidationError) -> Iterator[str]:
-    for fault in error.errors():
-        path = [str(part) for part in fault["loc"]]
-        section: type[schema.Section] | None = None
-        if path[0] == "operators" and len(path) > 2 and path[2] in _KINDS:
-            section = _KINDS[path.pop(2)]
-        if path[0] == "platforms" and len(path) > 3 and path[2].startswith("wholesale"):
-            # A union reports once for each of its forms; keep the form that the user meant.
-            if len(path) > 4:
-                yield _wholesale([*path[:3], path[4]], fault["input"])
-            elif not isinstance(fault["input"], dict):
-                yield _wholesale(path[:3], fault["input"])
-        elif fault["type"] == "extra_forbidden":
-            yield _unknown(path, section)
-        else:
-            yield _faulty(".".join(path), fault)
+def network_only(document: Document) -> Settings | None:
+    """Settings with just the road network of a faulty document, if it names one."""
+    keys = {"format": 1, "name": "", "network": document.get("network")}
+    with suppress(ValidationError):
+        settings = Settings.model_validate(keys)
+        if settings.network.encoding is None or is_encoding(settings.network.encoding):
+            return settings
+    return None
 
 
-def _wholesale(path: list[str], value: object) -> str:
-    single = "'link' or 'length'" if path[2] == "wholesale_per" else "a number of 0 or more"
-    if len(path) == 3:
-        single += ", or a table with an entry for each operator"
-    elif path[2] == "wholesale":
-        single += ", or the name of a table of prices"
-    return f"{'.'.join(path)} must be {single}, not {quoted(value)}"
-
-
-def _unknown(path: list[str], section: type[schema.Section] | None) -> str:
-    key = path[-1]
-    if section is None:
-        parent = [*path[:-1][:1], *(["NAME"] if len(path) == 3 else [])]
-        section = schema.StateScale if len(path) > 3 else _SECTIONS.get(".".join(parent), Settings)
-    hint = did_you_mean(key, section.model_fields)
-    if not hint:
-        homes = [home for home, other in _SECTIONS.items() if key in other.model_fields]
-        homes += [
-            f"an operator of kind {kind}"
-            for kind, other in _KINDS.items()
-            if key in other.model_fields
-        ]
-        hint = (
-            f" (it belongs in {' or '.join(home or 'the top of the file' for home in homes)})"
-            if homes
-            else f" (the keys here are {', '.join(section.model_fields)})"
-        )
-    return f"unknown key {'.'.join(path)}{hint}"
-
-
-def _faulty(key: str, fault: Mapping[str, Any]) -> str:
-    kind, value = fault["type"], fault["input"]
-    if kind == "missing":
-        return f"{key} is missing"
-    if kind == "union_tag_not_found":
-        return f"{key}.kind is missing; it is 'on-demand' or 'transit'"
-    if kind == "union_tag_invalid":
-        return f"{key}.kind must be 'on-demand' or 'transit', not {quoted(value['kind'])}"
-    expected = _EXPECTED.get(kind, fault["msg"].removeprefix("Input should be "))
-    return f"{key} must be {expected}, not {quoted(value)}"
+def _without(table: Document, path: list[str]) -> Document:
+    key, below = path[0], path[1:]
+    if below and isinstance(table.get(key), dict):
+        return {**table, key: _without(table[key], below)}
+    return {name: value for name, value in table.items() if name != key}
 
 
 def _names(settings: Settings) -> Iterator[str]:

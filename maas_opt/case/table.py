@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import pandas as pd
+
+from maas_opt.case.findings import Findings
 
 Kind = Literal["links", "demand", "lines", "nodes", "prices"]
 
@@ -30,7 +32,7 @@ class Table:
 
     name: str
     frame: pd.DataFrame
-    notes: tuple[str, ...] = ()
+    findings: Findings = field(default_factory=Findings)
     zones: frozenset[str] = frozenset()
     closed: frozenset[str] = frozenset()
 

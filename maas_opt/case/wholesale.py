@@ -26,7 +26,8 @@ def resolve_wholesale(
         for operator in settings.sold_by(name):
             rides = lines.get(operator, links)
             price, basis = platform.wholesale, platform.wholesale_per
-            given = price[operator] if isinstance(price, dict) else price
+            # A missing price has been reported with the settings.
+            given = price.get(operator, 0.0) if isinstance(price, dict) else price
             if isinstance(given, str):
                 keys = settings.operators[operator]
                 two_way = keys.two_way if isinstance(keys, Transit) else settings.network.two_way

@@ -1,0 +1,104 @@
+"""Split delimited text or a workbook into rows of cells, without interpreting any."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from maas_opt.case.findings import quoted
+from maas_opt.errors import InputError
+
+# A float is a workbook's own number, which no decimal mark can confuse.
+Cell = str | float
+Row = tuple[int, list[Cell]]
+NO_VALUE = "#FORMULA!"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows that hold anything, each with its number in the file."""
+
+    rows: list[Row]
+    separator: str | None = None
+    sheet: str | None = None
+
+
+def text_grids(text: str, name: str) -> Iterator[Grid]:
+    """The text split at each separator that it may use. Its header tells which is right."""
+    declared = re.match(r'"?sep=([^"\n])"?\n', text, re.IGNORECASE)
+    if declared:
+        text = text[declared.end() - 1 :]
+    separators = declared[1] if declared else [mark for mark in ",;\t| " if mark in text] or ","
+    for separator in separators:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        rows: list[Row] = []
+        number = 1
+        try:
+            for raw in reader:
+                cells: list[Cell] = [cell.strip() for cell in raw]
+                if any(cells):
+                    rows.append((number, cells))
+                number = reader.line_num + 1
+        except csv.Error:
+            raise InputError(
+                f"{name}, row {number}: a field runs on without end; is a quote left open?"
+            ) from None
+        yield Grid(rows, separator)
+
+
+def workbook_grids(data: bytes, name: str) -> list[Grid]:
+    """One grid for each sheet of an xlsx workbook."""
+    import openpyxl  # slow to import, and few cases need it
+
+    def load(values: bool) -> Any:
+        return closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values))
+
+    try:
+        with warnings.catch_warnings():
+            # They are about styles and extensions, which hold no data.
+            warnings.simplefilter("ignore")
+            with load(values=True) as values, load(values=False) as formulas:
+                return list(map(_sheet, values.worksheets, formulas.worksheets))
+    except Exception as error:  # openpyxl lets through whatever zip and XML raise
+        raise InputError(
+            f"{name}: not a readable xlsx workbook ({quoted(str(error))}); "
+            "save it again as xlsx or CSV"
+        ) from None
+
+
+def _sheet(values: Any, formulas: Any) -> Grid:
+    # Some programs state a wrong size, which would cut the table short.
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    rows: list[Row] = []
+    for number, pair in enumerate(zip(values.rows, formulas.rows, strict=True), start=1):
+        cells = list(map(_cell, *pair))
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            rows.append((number, cells))
+    width = max((len(cells) for _, cells in rows), default=0)
+    for _, cells in rows:
+        cells += [""] * (width - len(cells))
+    return Grid(rows, sheet=values.title)
+
+
+def _cell(cell: Any, formula: Any) -> Cell:
+    value = cell.value
+    if value is None:
+        return NO_VALUE if formula.data_type == "f" and cell.data_type == "n" else ""
+    if isinstance(value, str | bool):
+        return str(value).strip()
+    if not isinstance(value, int | float):
+        return f"#DATE! {value}"
+    if not float(value).is_integer():
+        return float(value)
+    # The format 000 shows 7 as 007, and the user means what is shown.
+    shown = cell.number_format or ""
+    return str(int(value)).zfill(len(shown) if set(shown) == {"0"} else 0)
