@@ -22,6 +22,7 @@ from maas_opt.case.text import ENCODING_FIX, UNDECODED
 # 1.000 is left alone, since it may be a thousand.
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]*)[.,](0{1,2}|0{4,})")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_FULL_WIDTH_DIGITS = str.maketrans("０１２３４５６７８９", "0123456789")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A$|NAME\?|[A-Z/0]+!)")
 
 
@@ -39,7 +40,9 @@ def clean_id(cell: Cell) -> str:
     text = str(cell)
     if not text.isascii():
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-    text = " ".join(text.split())
+        text = text.translate(_FULL_WIDTH_DIGITS)
+    # A line break stays, to be refused: it is more often a stray quote than part of a name.
+    text = " ".join(text.split()) if "\n" not in text else text
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 
@@ -123,7 +126,7 @@ def _cell_fault(text: str) -> str | None:
 
 def _id_fault(id_: str) -> str | None:
     if re.search("[\x00-\x1f\x7f-\x9f\ufffd]", id_):
-        return "holds a control or replacement character"
+        return "holds a line break, or a control or replacement character"
     return _cell_fault(id_)
 
 

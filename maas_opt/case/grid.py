@@ -49,7 +49,7 @@ def text_grids(text: str, name: str) -> Iterator[Grid]:
             raise InputError(
                 f"{name}, row {number}: a field runs on without end; is a quote left open?"
             ) from None
-        yield Grid(rows, separator)
+        yield Grid(_without_margin(rows), separator)
 
 
 def workbook_grids(data: bytes, name: str) -> list[Grid]:
@@ -72,6 +72,13 @@ def workbook_grids(data: bytes, name: str) -> list[Grid]:
         ) from None
 
 
+def _without_margin(rows: list[Row]) -> list[Row]:
+    """Drop the empty columns to the left of a table."""
+    starts = (next(at for at, cell in enumerate(cells) if cell != "") for _, cells in rows)
+    margin = min(starts, default=0)
+    return [(number, cells[margin:]) for number, cells in rows] if margin else rows
+
+
 def _sheet(values: Any, formulas: Any) -> Grid:
     # Some programs state a wrong size, which would cut the table short.
     values.reset_dimensions()
@@ -86,7 +93,7 @@ def _sheet(values: Any, formulas: Any) -> Grid:
     width = max((len(cells) for _, cells in rows), default=0)
     for _, cells in rows:
         cells += [""] * (width - len(cells))
-    return Grid(rows, sheet=values.title)
+    return Grid(_without_margin(rows), sheet=values.title)
 
 
 def _cell(cell: Any, formula: Any) -> Cell:

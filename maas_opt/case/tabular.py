@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pandas as pd
@@ -110,15 +112,10 @@ def _body(layout: _Layout, name: str, found: Findings) -> list[Row]:
     """The rows of data, once each is known to line up with the header."""
     (_, header), *rows = layout.grid.rows[layout.start :]
     named = max(position for position, cell in enumerate(header) if cell != "") + 1
-    ids = [
-        layout.matched[key][0]
-        for key in ("from", "to", "origin", "destination")
-        if key in layout.matched
-    ]
     body, skipped, ragged = [], [], []
     for row in rows:
         cells = row[1]
-        if _is_remark(cells) or (ids and _is_total(cells, ids)):
+        if _is_remark(cells) or (layout.matched and _is_total(cells, rows, layout.matched)):
             skipped.append(row[0])
         elif len(cells) < named or any(cell != "" for cell in cells[len(header) :]):
             ragged.append(row)
@@ -154,10 +151,21 @@ def _is_remark(cells: list[Cell]) -> bool:
     return str(cells[0]).startswith(("#", "```")) and all(cell == "" for cell in cells[1:])
 
 
-def _is_total(cells: list[Cell], ids: list[int]) -> bool:
-    if len(cells) <= max(ids) or all(cells[position] != "" for position in ids):
+def _is_total(cells: list[Cell], rows: list[Row], matched: dict[str, list[int]]) -> bool:
+    """A row called a total is one if it lacks a node, or is last and sums a column above it."""
+    if folded(next(cell for cell in cells if cell != "")) not in TOTALS:
         return False
-    return folded(next(cell for cell in cells if cell != "")) in TOTALS
+    nodes = [matched[key][0] for key in ("from", "to", "origin", "destination") if key in matched]
+    if any(cells[at : at + 1] == [""] for at in nodes):
+        return True
+    if cells is not rows[-1][1] or len(rows) < 3:
+        return False
+    for *above, last in zip(*(each for _, each in rows), strict=False):
+        with suppress(ValueError):
+            parts = [float(str(cell).replace(",", ".")) for cell in (last, *above)]
+            if parts[0] and math.isclose(parts[0], sum(parts[1:]), rel_tol=1e-4):
+                return True
+    return False
 
 
 def _review_header(
