@@ -1,0 +1,217 @@
+"""PUMCM under any perturbation, scale and discount: policy iteration over all destinations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from maas_opt.travellers.graph import Graph
+from maas_opt.travellers.kernels import ColumnKernel
+from maas_opt.travellers.patterns import DivergenceError
+from maas_opt.travellers.perturbations import Perturbation, derivatives
+from maas_opt.travellers.routes import Loading, Memo
+
+_MOST_STEPS = 1e8  # a policy under which a trip takes more actions than this never arrives
+
+
+@dataclass(frozen=True, eq=False)
+class Chooser:
+    """The choice at every state. Its *moves* are the graph's actions, then the exits."""
+
+    graph: Graph
+    perturbation: Perturbation
+    scale: Tensor  # μ, [states], in the graph's numbering
+    discount: float = 1.0
+
+    @cached_property
+    def _exit_states(self) -> Tensor:
+        return torch.nonzero(self.graph.exits.any(1))[:, 0]
+
+    @cached_property
+    def tail(self) -> Tensor:
+        return torch.cat([self.graph.tail, self._exit_states])
+
+    @cached_property
+    def allowed(self) -> Tensor:
+        """[moves, destinations]: whether the destination can still be reached."""
+        graph = self.graph
+        return torch.cat([graph.live[graph.head], graph.exits[self._exit_states] > 0])
+
+    @cached_property
+    def _bracket(self) -> tuple[Tensor, Tensor]:
+        """The slopes of f where the best move is certain, and where all moves are equal."""
+        count = self.by_state(self.allowed.double()).clamp(min=1)
+        certain = derivatives(self.perturbation.penalty, torch.ones_like(count), 1)[1]
+        return certain, derivatives(self.perturbation.penalty, 1 / count, 1)[1]
+
+    def by_state(self, by_move: Tensor) -> Tensor:
+        return torch.zeros_like(self.graph.exits).index_add_(0, self.tail, by_move)
+
+    def spread(self, by_state: Tensor) -> Tensor:
+        return by_state.index_select(0, self.tail)
+
+    def worth(self, utility: Tensor | None, values: Tensor) -> Tensor:
+        """The paper's Q = u + γ V(next), as [moves, destinations]. An exit is worth 0."""
+        worth = values.new_zeros(self.allowed.shape)
+        actions = worth[: len(self.graph.head)]
+        torch.index_select(values, 0, self.graph.head, out=actions).mul_(self.discount)
+        if utility is not None:
+            actions += utility[:, None]
+        return worth
+
+    def choose(self, worth: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Maximise π·Q − F(π) at every state.
+
+        Returns the maximum, π, the slopes f′(π), and the slope at each state's best move. That
+        `level` is the one unknown of Σ π = 1, and may be given as a guess.
+        """
+        live, scale = self.graph.live, self.scale[:, None]
+        best = torch.full_like(self.graph.exits, -torch.inf)
+        index = self.tail[:, None].expand_as(worth)
+        best.scatter_reduce_(0, index, torch.where(self.allowed, worth, -torch.inf), "amax")
+        best = torch.where(live, best, 0.0)
+        regret = torch.where(self.allowed, (worth - self.spread(best)) / self.spread(scale), 0.0)
+
+        high, low = self._bracket
+        level = high if level is None else level
+        for _ in range(200):
+            slope = regret + self.spread(level)
+            policy, rate = derivatives(self.perturbation.probability, slope, 1)
+            policy = policy * self.allowed
+            total = torch.where(live, self.by_state(policy), 1.0)
+            error = torch.log(total)
+            if error.abs().max() < 1e-13:
+                break
+            high, low = torch.where(error > 0, level, high), torch.where(error < 0, level, low)
+            newton = level - error * total / self.by_state(torch.where(policy > 0, rate, 0.0))
+            inside = (newton >= low - 1e-12) & (newton <= high + 1e-12)
+            step = torch.where(inside, newton, (low + high) / 2)
+            level = torch.where(error.abs() < 1e-14, level, step)
+        policy /= self.spread(total)
+        chosen = policy > 0
+        penalty = self.perturbation.penalty(torch.where(chosen, policy, 1.0))
+        return best + scale * self.by_state(policy * regret - penalty), policy, slope, level
+
+
+class GeneralRoutes:
+    """V = T* V by Newton's method, which here is policy iteration.
+
+    It starts from the value of a policy that arrives: the shortest paths, or the policy of
+    `near` under the new utilities. From there values only rise and every policy arrives too,
+    unless the true values are infinite.
+    """
+
+    def __init__(self, chooser: Chooser, utility: Tensor, near: GeneralRoutes | None) -> None:
+        self.utility, self._chooser = utility, chooser
+        graph = chooser.graph
+        level = None
+        if near is None:
+            values = graph.tensor(-graph.distances(-utility.cpu().numpy()))
+            values = torch.where(graph.live, values, 0.0)
+        else:
+            values, level = near._values + near._tangent(utility - near.utility), near._level
+        self._values: Tensor = values
+        for _ in range(100):
+            worth = chooser.worth(utility, self._values)
+            improved, self.policy, self._slope, level = chooser.choose(worth, level)
+            self._kernel = ColumnKernel(graph, chooser.discount * self.policy[: len(utility)])
+            step = self._kernel.solve(improved - self._values)
+            size = torch.maximum(self._values.abs(), chooser.scale[:, None])
+            self._values = self._values + step
+            if not (step.abs() / size).max() > 1e-12:
+                break
+        else:
+            raise DivergenceError
+        steps = self._kernel.solve(torch.ones_like(values))
+        if not (steps.min() > 0 and steps.max() < _MOST_STEPS and self._values.isfinite().all()):
+            raise DivergenceError
+        self._level: Tensor = level
+        self.values = torch.where(graph.served, graph.at_origins(self._values), -torch.inf)
+        self._tangents: Memo[Tensor, Tensor] = Memo()
+
+    @cached_property
+    def _rates(self) -> tuple[Tensor, Tensor]:
+        """The first and second derivatives of each move's probability in its own worth."""
+        chooser = self._chooser
+        _, first, second = derivatives(chooser.perturbation.probability, self._slope, 2)
+        scale, chosen = chooser.spread(chooser.scale[:, None]), self.policy > 0
+        return torch.where(chosen, first / scale, 0.0), torch.where(chosen, second / scale**2, 0.0)
+
+    def centre(self, change: Tensor) -> Tensor:
+        """A change of Q, less the change of the multiplier that keeps Σ π = 1."""
+        chooser, rate = self._chooser, self._rates[0]
+        mean = chooser.by_state(rate * change) / chooser.by_state(rate).clamp(min=1e-300)
+        return change - chooser.spread(mean)
+
+    def _advantage(self, *directions: Tensor) -> Tensor:
+        own = directions[0] if len(directions) == 1 else None
+        return self.centre(self._chooser.worth(own, self._tangent(*directions)))
+
+    def _tangent(self, *directions: Tensor) -> Tensor:
+        return self._tangents.get(directions, self._solve_tangent)
+
+    def _solve_tangent(self, *directions: Tensor) -> Tensor:
+        """Differentiate V = F*(u + γ P V): each order is a solve with I − γ π P."""
+        c = self._advantage
+        match directions:
+            case (a,):
+                terms = self.policy * self._chooser.worth(a, torch.zeros_like(self._values))
+            case (a, b):
+                terms = self._rates[0] * c(a) * c(b)
+            case (a, b, d):
+                ca, cb, cd = c(a), c(b), c(d)
+                mixed = c(a, b) * cd + c(a, d) * cb + c(b, d) * ca
+                terms = self._rates[0] * mixed + self._rates[1] * ca * cb * cd
+            case _:
+                raise ValueError("derivatives are of order 1, 2 or 3")
+        return self._kernel.solve(self._chooser.by_state(terms))
+
+    def derivative(self, *directions: Tensor) -> Tensor:
+        return self._chooser.graph.at_origins(self._tangent(*directions))
+
+    def visits(self, trips: Tensor) -> Tensor:
+        """The paper's N, as [states, destinations]."""
+        return self._kernel.solve(self._chooser.graph.from_origins(trips), transpose=True)
+
+    def load(self, trips: Tensor) -> Loading:
+        chooser, graph, count = self._chooser, self._chooser.graph, len(self.utility)
+        visits = self.visits(trips)
+        leaving = visits[graph.tail]
+
+        def change(more: Tensor, direction: Tensor | None) -> Tensor:
+            if direction is None:
+                return self.load(more).flows
+            switched = leaving * (self._rates[0] * self._advantage(direction))[:count]
+            source = graph.from_origins(more)
+            source.index_add_(0, graph.head, switched, alpha=chooser.discount)
+            added = self._kernel.solve(source, transpose=True)
+            return (switched + added[graph.tail] * self.policy[:count]).sum(1)
+
+        def sensitivity(actions: Tensor, slots: Tensor, size: int) -> tuple[Tensor, Tensor]:
+            tangents = self._kernel.solve(graph.scatter(actions, self.policy[actions], slots, size))
+            weights = chooser.spread(visits) * self._rates[0]
+            share = self._rates[0] / chooser.spread(
+                chooser.by_state(self._rates[0]).clamp(min=1e-300)
+            )
+            total = trips.new_zeros(size, size)
+            for column in range(graph.n_columns):
+                worth = trips.new_zeros(len(share), size)
+                worth[:count] = chooser.discount * tangents[graph.head, column]
+                worth[actions, slots] += 1.0
+                mean = torch.zeros_like(tangents[:, 0])
+                mean.index_add_(0, chooser.tail, share[:, column, None] * worth)
+                worth -= chooser.spread(mean)
+                total.addmm_(worth.T, weights[:, column, None] * worth)
+            return graph.batch_at_origins(tangents), total
+
+        return Loading((leaving * self.policy[:count]).sum(1), change, sensitivity)
+
+    def forget(self, direction: Tensor) -> None:
+        self._tangents.forget(direction)
+
+    def state_values(self) -> Tensor:
+        """V* as [states, destinations], in the graph's own numbering."""
+        return torch.where(self._chooser.graph.live, self._values, -torch.inf)
