@@ -1,0 +1,145 @@
+"""Build the Pyomo model: one block for each leader, and one for what they share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
+
+from maas_opt.arrays import Floats
+from maas_opt.case import Case
+from maas_opt.errors import InputError
+from maas_opt.leaders.grey_boxes import LeaderBox, TrafficBox, Wiring
+from maas_opt.leaders.market import SHARED, TRAFFIC, Market
+from maas_opt.leaders.outcome import Outcome
+from maas_opt.threads import one_thread
+from maas_opt.travellers import Perturbation
+
+
+@one_thread()
+def build_model(case: Case, *, perturbation: Perturbation | None = None) -> pyo.ConcreteModel:
+    """The game of a case, as `model.leader[NAME]` and `model.shared`.
+
+    Add constraints and variables to the blocks, change bounds, fix prices or replace
+    objectives, and then pass the model to `solve`. `perturbation` replaces the logit.
+    """
+    if not isinstance(case, Case):
+        raise InputError(f"build_model takes the result of load_case, not {type(case).__name__}")
+    market = Market(case, perturbation)
+    with PauseGC():
+        model = _declare(market)
+    wiring = wiring_of(model)
+    start = market.default_start()
+    for name, operator in case.settings.operators.items():
+        if operator.fixed_price is not None:
+            start[market.own[name]] = operator.fixed_price
+            model.leader[name].price.fixed = True
+    lower, upper = market.bounds()
+    for variable, value, least, most in zip(
+        wiring.variables, start.tolist(), lower.tolist(), upper.tolist(), strict=True
+    ):
+        variable.set_value(value, skip_validation=True)
+        variable.bounds = (least, most)
+    _write_outputs(model, Outcome(market, start))
+    return model
+
+
+def _declare(market: Market) -> pyo.ConcreteModel:
+    network = market.network
+    model = pyo.ConcreteModel(name=market.case.name)
+    model._wiring = wiring = Wiring(market)
+    model.case = market.case
+    pairs = zip(
+        network.pairs["origin"].tolist(), network.pairs["destination"].tolist(), strict=True
+    )
+    model.pairs = pyo.Set(initialize=list(pairs), dimen=2)
+    model.roads = pyo.Set(initialize=market.roads, dimen=2)
+    model.resources = pyo.Set(initialize=network.resources["resource"].tolist())
+    model.leader = pyo.Block([*market.operators, *market.platforms, TRAFFIC])
+
+    traffic = model.leader[TRAFFIC]
+    traffic.time = pyo.Var(model.resources)
+    traffic.potential = pyo.Var()
+    traffic.objective = pyo.Objective(expr=traffic.potential, sense=pyo.minimize)
+    wiring.variables += traffic.time.values()
+
+    for name in market.operators:
+        block = model.leader[name]
+        block.price = pyo.Var()
+        block.sales, block.boardings, block.wholesale_income = pyo.Var(), pyo.Var(), pyo.Var()
+        block.profit = pyo.Expression(expr=block.price * block.sales + block.wholesale_income)
+        wiring.variables.append(block.price)
+
+    for name in market.platforms:
+        block = model.leader[name]
+        block.fare, block.demand = pyo.Var(model.pairs), pyo.Var(model.pairs)
+        block.wholesale_cost = pyo.Var()
+        sold = zip(block.fare.values(), block.demand.values(), strict=True)
+        block.trips = pyo.Expression(expr=pyo.quicksum(block.demand.values()))
+        block.revenue = pyo.Expression(expr=pyo.quicksum(fare * trips for fare, trips in sold))
+        block.profit = pyo.Expression(expr=block.revenue - block.wholesale_cost)
+        wiring.variables += block.fare.values()
+
+    model.shared = shared = pyo.Block()
+    shared.trips, shared.road_flow = pyo.Var(network.options), pyo.Var(model.roads)
+    shared.vehicle_distance, shared.traveller_welfare = pyo.Var(), pyo.Var()
+    for owner, name in market.output:
+        wiring.outputs += block_of(model, owner).component(name).values()
+
+    for name, block in model.leader.items():
+        block.response = ExternalGreyBoxBlock()
+        inputs = wiring.variables[market.own[name]]
+        if name == TRAFFIC:
+            block.response.set_external_model(TrafficBox(wiring), inputs, [block.potential])
+        else:
+            outputs = market.outputs_of(name)
+            box = LeaderBox(wiring, name, outputs)
+            block.response.set_external_model(box, inputs, [wiring.outputs[n] for n in outputs])
+            block.objective = pyo.Objective(expr=block.profit, sense=pyo.maximize)
+    return model
+
+
+def block_of(model: pyo.ConcreteModel, owner: str) -> BlockData:
+    return model.shared if owner == SHARED else model.leader[owner]
+
+
+def wiring_of(model: pyo.ConcreteModel) -> Wiring:
+    wiring = getattr(model, "_wiring", None)
+    if not isinstance(wiring, Wiring):
+        raise InputError(f"expected a model from build_model, not {type(model).__name__}")
+    return wiring
+
+
+def write_values(model: pyo.ConcreteModel, variables: Sequence[VarData], values: Floats) -> None:
+    """Put a solution into the model, so that `pyo.value` reads it."""
+    wiring = wiring_of(model)
+    before = start_values(model, variables)
+    wiring.written = list(zip(variables, values.tolist(), before, strict=True))
+    for variable, value, _ in wiring.written:
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+    _write_outputs(model, Outcome(wiring.market, values))
+
+
+def start_values(model: pyo.ConcreteModel, variables: Sequence[VarData]) -> list[float | None]:
+    """The values that the user gave, or the default ones: never those that a solve wrote.
+
+    So solving a model twice, as a comparison of methods does, starts twice from the same point.
+    """
+    written = wiring_of(model).written
+    before = {id(variable): old for variable, new, old in written if variable.value == new}
+    return [before.get(id(variable), variable.value) for variable in variables]
+
+
+def _write_outputs(model: pyo.ConcreteModel, outcome: Outcome) -> None:
+    market = outcome.market
+    values = outcome.values(market.select(np.arange(market.n_outputs)))
+    for output, value in zip(wiring_of(model).outputs, values.tolist(), strict=True):
+        if not output.fixed:
+            output.set_value(value, skip_validation=True)
+    model.leader[TRAFFIC].potential.set_value(outcome.potential())

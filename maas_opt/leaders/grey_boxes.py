@@ -1,0 +1,134 @@
+"""The grey boxes through which a leader's block sees the travellers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
+from pyomo.core.base.var import VarData
+from scipy.sparse import coo_matrix
+
+from maas_opt.arrays import Floats, Ints
+from maas_opt.errors import InputError
+from maas_opt.leaders.market import TRAFFIC, Market
+from maas_opt.leaders.outcome import Outcome
+
+MOST_RESOURCES = 500  # for the traffic block's Hessian, which is dense
+SUPPLY_FLOOR = 1e-9  # minutes: see Supply.integral
+
+
+@dataclass(eq=False)
+class Wiring:
+    """Ties a model's Vars to its market's vectors, in the same order."""
+
+    market: Market
+    variables: list[VarData] = field(default_factory=list)
+    outputs: list[VarData] = field(default_factory=list)
+    # For each Var that a solve wrote to: the Var, what it wrote, and what was there before.
+    written: list[tuple[VarData, float, float | None]] = field(default_factory=list)
+
+    def read(self) -> Floats:
+        values = np.array([variable.value for variable in self.variables], dtype=np.float64)
+        if np.isnan(values).any():
+            raise InputError(f"{self.variables[np.isnan(values).argmax()].name} has no value")
+        return values
+
+
+class _Box(ExternalGreyBoxModel):
+    """Its inputs are one leader's variables. The others' come from `held`, or else the model."""
+
+    def __init__(self, wiring: Wiring, leader: str) -> None:
+        self._wiring, self._leader = wiring, leader
+        self._own = wiring.market.own[leader]
+        self._outcome: Outcome | None = None
+        self._multipliers = np.zeros(0)
+        self.held: Floats | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """An outcome holds factorisations, which cannot be copied. `clone` would drop the box."""
+        return self.__dict__ | {"_outcome": None}
+
+    @property
+    def outcome(self) -> Outcome:
+        if self._outcome is None:
+            self._outcome = Outcome(self._wiring.market, self._wiring.read())
+        return self._outcome
+
+    def release(self) -> None:
+        self.held = self._outcome = None
+
+    def n_inputs(self) -> int:
+        return self._own.stop - self._own.start
+
+    def input_names(self) -> list[str]:
+        return [f"input{n}" for n in range(self.n_inputs())]
+
+    def output_names(self) -> list[str]:
+        return [f"output{n}" for n in range(self.n_outputs())]
+
+    def set_input_values(self, input_values: Floats) -> None:
+        variables = self._wiring.read() if self.held is None else self.held.copy()
+        variables[self._own] = input_values
+        if self._outcome is None or not np.array_equal(variables, self._outcome.variables):
+            self._outcome = Outcome(self._wiring.market, variables)
+
+    def set_output_constraint_multipliers(self, output_con_multiplier_values: Floats) -> None:
+        self._multipliers = np.array(output_con_multiplier_values, dtype=np.float64)
+
+
+class LeaderBox(_Box):
+    """Any of the market's outputs, as functions of an operator's price or a platform's fares."""
+
+    def __init__(self, wiring: Wiring, leader: str, outputs: Ints) -> None:
+        super().__init__(wiring, leader)
+        self._outputs = wiring.market.select(outputs)
+
+    def n_outputs(self) -> int:
+        return len(self._outputs.indices)
+
+    def evaluate_outputs(self) -> Floats:
+        return self.outcome.values(self._outputs)
+
+    def evaluate_jacobian_outputs(self) -> coo_matrix:
+        return coo_matrix(self.outcome.jacobian(self._leader, self._outputs))
+
+    def evaluate_hessian_outputs(self) -> coo_matrix:
+        diagonal = self.outcome.curvature(self._leader, self._outputs, self._multipliers)
+        at = np.arange(len(diagonal))
+        return coo_matrix((diagonal, (at, at)), shape=(len(at),) * 2)
+
+
+class TrafficBox(_Box):
+    """The traffic operator's potential, whose gradient is supply less flow."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        super().__init__(wiring, TRAFFIC)
+
+    def n_outputs(self) -> int:
+        return 1
+
+    def _supply(self) -> tuple[Floats, Floats, Floats]:
+        supply = self._wiring.market.network.supply
+        return supply.integral(self.outcome.variables[self._own], SUPPLY_FLOOR)
+
+    def evaluate_outputs(self) -> Floats:
+        return np.array([self.outcome.potential(SUPPLY_FLOOR)])
+
+    def evaluate_jacobian_outputs(self) -> coo_matrix:
+        gradient = self._supply()[1] - self.outcome.flows
+        at = np.arange(len(gradient))
+        return coo_matrix((gradient, (0 * at, at)), shape=(1, len(at)))
+
+    def evaluate_hessian_outputs(self) -> coo_matrix:
+        count = self.n_inputs()
+        if count > MOST_RESOURCES:
+            raise InputError(
+                f"the traffic block has {count} resources, and its dense Hessian is formed for at "
+                f"most {MOST_RESOURCES}. Fix the prices and fares and call maas_opt.solve instead"
+            )
+        hessian = np.zeros((count, count))
+        if self._multipliers[0] != 0:
+            hessian = np.diag(self._supply()[2]) - self.outcome.flow_jacobian(np.arange(count))
+        lower = np.tril_indices(count)
+        return coo_matrix((self._multipliers[0] * hessian[lower], lower), shape=(count, count))

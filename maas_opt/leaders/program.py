@@ -1,0 +1,192 @@
+"""Users' expressions as arrays, with exact and sparse derivatives.
+
+A program computes a vector of *nodes*. Node 0 is the constant 1, and the leaves follow it. Each
+later stage applies one function to sums of products of earlier nodes, and the last stage gives
+the rows. So a thousand constraints of one shape cost as many array operations as one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
+
+from maas_opt.arrays import Floats, Ints, Mask, sum_by
+from maas_opt.leaders.functions import Function
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """nodes[first + row] = function(Σ coefficient × nodes[left] × nodes[right])"""
+
+    first: int
+    size: int
+    function: Function
+    row: Ints
+    left: Ints
+    right: Ints
+    coefficient: Floats
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.size)
+
+    def total(self, terms: Floats) -> Floats:
+        return sum_by(self.row, terms, self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    n_leaves: int
+    stages: tuple[Stage, ...]
+
+    @property
+    def rows(self) -> Stage:
+        return self.stages[-1]
+
+    def at(self, leaves: Floats) -> Trace:
+        nodes = np.ones(self.rows.span.stop)
+        nodes[1 : 1 + self.n_leaves] = leaves
+        slopes, curvatures = [], []
+        # A value outside a function's domain comes back as NaN, for the caller to step away from.
+        with np.errstate(all="ignore"):
+            for stage in self.stages:
+                argument = stage.total(stage.coefficient * nodes[stage.left] * nodes[stage.right])
+                nodes[stage.span] = stage.function.value(argument)
+                slopes.append(stage.function.slope(argument))
+                curvatures.append(stage.function.curvature(argument))
+        return Trace(self, nodes, slopes, curvatures, [s.coefficient for s in self.stages])
+
+    @cached_property
+    def structure(self) -> Trace:
+        """A trace in which nothing cancels, so that its derivatives show their patterns."""
+        ones = [np.ones(stage.size) for stage in self.stages]
+        bends = [
+            one * (s.function.curvature is not np.zeros_like)
+            for one, s in zip(ones, self.stages, strict=True)
+        ]
+        coefficients = [np.ones(len(stage.row)) for stage in self.stages]
+        return Trace(self, np.ones(self.rows.span.stop), ones, bends, coefficients)
+
+    def enclose(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Intervals that hold the rows, for all leaves within [low, high]."""
+        ends = np.ones((2, self.rows.span.stop))
+        ends[:, 1 : 1 + self.n_leaves] = low, high
+        with np.errstate(all="ignore"):
+            for stage in self.stages:
+                corners = stage.coefficient * ends[:, None, stage.left] * ends[None, :, stage.right]
+                # Here NaN can only be 0 × inf, and a bound of 0 is attained where inf is not.
+                corners = np.where(np.isnan(corners), 0.0, corners).reshape(4, -1)
+                least, most = stage.total(corners.min(0)), stage.total(corners.max(0))
+                ends[:, stage.span] = stage.function.enclose(least, most)
+        return ends[0, self.rows.span], ends[1, self.rows.span]
+
+    def depends(self, leaves: Mask) -> Mask:
+        """Which nodes depend on any of the marked leaves."""
+        marked = np.zeros(self.rows.span.stop, dtype=bool)
+        marked[1 : 1 + self.n_leaves] = leaves
+        for stage in self.stages:
+            marked[stage.span] = (
+                stage.total(np.where(marked[stage.left] | marked[stage.right], 1.0, 0.0)) > 0
+            )
+        return marked
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A program at one point. Its `weights` have an entry for each row."""
+
+    program: Program
+    nodes: Floats
+    slopes: list[Floats]
+    curvatures: list[Floats]
+    coefficients: list[Floats]
+
+    @property
+    def values(self) -> Floats:
+        return self.nodes[self.program.rows.span]
+
+    @property
+    def leaves(self) -> Floats:
+        return self.nodes[1 : 1 + self.program.n_leaves]
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.nodes, *self.slopes))
+
+    def _spread(self, stage: Stage, terms: Floats, nodes: Floats) -> Floats:
+        size = len(self.nodes)
+        to_left = sum_by(stage.left, terms * nodes[stage.right], size)
+        return to_left + sum_by(stage.right, terms * nodes[stage.left], size)
+
+    def _adjoints(self, weights: Floats) -> Floats:
+        adjoint = np.zeros(len(self.nodes))
+        adjoint[self.program.rows.span] = weights
+        for n, stage in reversed(list(enumerate(self.program.stages))):
+            terms = (adjoint[stage.span] * self.slopes[n])[stage.row] * self.coefficients[n]
+            adjoint += self._spread(stage, terms, self.nodes)
+        return adjoint
+
+    def gradient(self, weights: Floats) -> Floats:
+        """The gradient of weights · rows in the leaves."""
+        return self._adjoints(weights)[1 : 1 + self.program.n_leaves]
+
+    def _tangents(self, change: Floats) -> tuple[Floats, list[Floats]]:
+        tangent, nodes, arguments = np.zeros(len(self.nodes)), self.nodes, []
+        tangent[1 : 1 + len(change)] = change
+        for n, stage in enumerate(self.program.stages):
+            left, right = stage.left, stage.right
+            terms = tangent[left] * nodes[right] + nodes[left] * tangent[right]
+            arguments.append(stage.total(self.coefficients[n] * terms))
+            tangent[stage.span] = self.slopes[n] * arguments[n]
+        return tangent, arguments
+
+    def change(self, change: Floats) -> Floats:
+        """The derivative of the rows along a change of the leaves."""
+        return self._tangents(change)[0][self.program.rows.span]
+
+    def gradient_change(self, weights: Floats, change: Floats) -> Floats:
+        """The derivative of `gradient(weights)` along a change of the leaves."""
+        adjoint, (tangent, arguments) = self._adjoints(weights), self._tangents(change)
+        second = np.zeros(len(self.nodes))
+        for n, stage in reversed(list(enumerate(self.program.stages))):
+            own, coefficient = adjoint[stage.span], self.coefficients[n]
+            bent = second[stage.span] * self.slopes[n] + own * self.curvatures[n] * arguments[n]
+            second += self._spread(stage, bent[stage.row] * coefficient, self.nodes)
+            second += self._spread(stage, (own * self.slopes[n])[stage.row] * coefficient, tangent)
+        return second[1 : 1 + self.program.n_leaves]
+
+    @cached_property
+    def _jacobians(self) -> tuple[csr_array, list[csr_array]]:
+        """Of all nodes before the rows, and of each stage's arguments, in the leaves."""
+        count = self.program.n_leaves
+        nodes, arguments = eye_array(count + 1, count, k=-1, format="csr"), []
+        for n, stage in enumerate(self.program.stages):
+            own, other = np.append(stage.left, stage.right), np.append(stage.right, stage.left)
+            values = np.tile(self.coefficients[n], 2) * self.nodes[other]
+            local = csr_array((values, (np.tile(stage.row, 2), own)), (stage.size, stage.first))
+            arguments.append(local @ nodes)
+            if stage is not self.program.rows:
+                nodes = vstack([nodes, diags_array(self.slopes[n]) @ arguments[n]], format="csr")
+        return nodes, arguments
+
+    @property
+    def jacobian(self) -> csr_array:
+        """[rows, leaves]"""
+        return self._jacobians[1][-1]
+
+    def hessian(self, weights: Floats) -> csr_array:
+        """[leaves, leaves]. It is dense in the leaves of any wide sum that is not used linearly."""
+        adjoint, (nodes, arguments) = self._adjoints(weights), self._jacobians
+        hessian = csr_array((self.program.n_leaves,) * 2)
+        for n, stage in enumerate(self.program.stages):
+            own = adjoint[stage.span]
+            terms = (own * self.slopes[n])[stage.row] * self.coefficients[n]
+            products = csr_array((terms, (stage.left, stage.right)), (nodes.shape[0],) * 2)
+            half = nodes.T @ products @ nodes
+            hessian += half + half.T
+            if self.curvatures[n].any():
+                hessian += arguments[n].T @ diags_array(own * self.curvatures[n]) @ arguments[n]
+        return hessian

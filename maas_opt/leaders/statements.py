@@ -1,0 +1,132 @@
+"""Collect what a block states: its objective, its constraints and its grey boxes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
+
+from maas_opt.errors import InputError
+
+_DECLARATIONS = (
+    pyo.Block,
+    pyo.BuildAction,
+    pyo.BuildCheck,
+    pyo.Expression,
+    pyo.ExternalFunction,
+    pyo.Param,
+    pyo.RangeSet,
+    pyo.Set,
+    pyo.SetOf,
+    pyo.Suffix,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """lower <= body <= upper. `component` is the Constraint, or the Var that has these bounds."""
+
+    name: str
+    body: Any
+    lower: float
+    upper: float
+    component: Any
+
+
+@dataclass(eq=False)
+class Statements:
+    objectives: list[ObjectiveData] = field(default_factory=list)
+    conditions: list[Condition] = field(default_factory=list)
+    variables: list[VarData] = field(default_factory=list)
+    boxes: list[BlockData] = field(default_factory=list)
+
+    def objective(self, name: str) -> ObjectiveData:
+        if len(self.objectives) != 1:
+            found = ", ".join(objective.name for objective in self.objectives) or "none"
+            raise InputError(f"{name} must have exactly one active objective, and has: {found}")
+        return self.objectives[0]
+
+
+def read_block(block: BlockData, label: str, *, skip: tuple[Any, ...] = ()) -> Statements:
+    """Everything active on `block` and inside it, but for the blocks in `skip`.
+
+    Constraints are named `label`.name. What has no place in a smooth programme is refused.
+    """
+    found = Statements()
+    pending = [block]
+    while pending:
+        for component in pending.pop().component_objects(active=True, descend_into=False):
+            kind = component.ctype
+            if any(component is other for other in skip):
+                continue
+            if kind is pyo.Var:
+                if not component.is_reference():
+                    found.variables += component.values()
+            elif kind is pyo.Block:
+                pending += _active(component)
+            elif kind is pyo.Objective:
+                found.objectives += _active(component)
+            elif kind is ExternalGreyBoxBlock:
+                found.boxes += _active(component)
+            elif kind is pyo.Constraint:
+                found.conditions += [_condition(c, block, label) for c in _active(component)]
+            elif kind not in _DECLARATIONS:
+                raise InputError(
+                    f"{component.name} is a {kind.__name__}, which cannot be handled: "
+                    "state it with smooth constraints over continuous variables"
+                )
+    return found
+
+
+def _active(component: Any) -> list[Any]:
+    return [data for data in component.values() if data.active]
+
+
+def name_within(component: Any, block: BlockData, label: str) -> str:
+    return f"{label}.{component.getname(fully_qualified=True, relative_to=block)}"
+
+
+def _condition(constraint: Any, block: BlockData, label: str) -> Condition:
+    name = name_within(constraint, block, label)
+    try:
+        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+    except (ValueError, ArithmeticError) as error:
+        raise InputError(f"{name}: {error}") from None
+    return Condition(name, body, *interval(name, lower, upper), constraint)
+
+
+def interval(name: str, lower: float | None, upper: float | None) -> tuple[float, float]:
+    lower = -math.inf if lower is None else float(lower)
+    upper = math.inf if upper is None else float(upper)
+    if not lower <= upper:
+        raise InputError(f"{name}: its lower bound {lower:g} is above its upper bound {upper:g}")
+    return lower, upper
+
+
+def box_of(variable: VarData) -> tuple[float, float]:
+    """The interval in which a variable may move: one point if it is fixed."""
+    if variable.fixed:
+        if variable.value is None or not math.isfinite(variable.value):
+            raise InputError(f"{variable.name} is fixed, but has no finite value")
+        return variable.value, variable.value
+    if variable.domain is not pyo.Reals and not variable.is_continuous():
+        raise InputError(f"{variable.name} is not continuous, and only smooth problems are solved")
+    lower, upper = variable.bounds
+    if lower is not None and upper is not None and lower <= upper:
+        return lower, upper
+    return interval(variable.name, lower, upper)
+
+
+def bounds_on_outputs(outputs: list[VarData], block: BlockData, label: str) -> list[Condition]:
+    """Travellers decide an output, so a bound on one, or fixing it, is a side constraint."""
+    return [
+        Condition(name_within(output, block, label), output, *box_of(output), output)
+        for output in outputs
+        if output.fixed or output.domain is not pyo.Reals or output.bounds != (None, None)
+    ]

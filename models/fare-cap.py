@@ -1,0 +1,9 @@
+"""A regulator caps the price of the transit operator PT."""
+
+import pyomo.environ as pyo
+
+
+def extend(model: pyo.ConcreteModel) -> None:
+    pt = model.leader["PT"]
+    pt.limit = pyo.Param(initialize=0.5, mutable=True)
+    pt.cap = pyo.Constraint(expr=pt.price <= pt.limit)
