@@ -1,0 +1,194 @@
+"""Generated cases: seeded random towns, and grid cities of any size."""
+
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import maas_opt
+
+LINKS = ["from", "to", "length", "time", "capacity"]
+LINES = ["line", "from", "to", "time", "capacity"]
+DEMAND = ["origin", "destination", "trips"]
+
+
+def write_case(folder, toml, **tables):
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "case.toml").write_text(toml)
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
+    return folder
+
+
+def _spread(rng, low, high, size=None):
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def write_town(seed, folder):
+    """A town of 4 to 14 nodes with 1 to 4 operators, from nearly empty to badly congested."""
+    rng = np.random.default_rng(seed)
+    count = rng.integers(4, 15)
+    places = rng.uniform(0, _spread(rng, 4, 16), (count, 2))
+    distance = np.linalg.norm(places[:, None] - places, axis=2) + 0.5
+    roads = {(int(distance[n, :n].argmin()), n) for n in range(1, count)}
+    roads |= {
+        tuple(sorted((n, int(distance[n].argsort()[rng.integers(1, 4)])))) for n in range(count)
+    }
+    everywhere = [(o, d) for o in range(count) for d in range(count) if o != d]
+    pairs = rng.permutation(everywhere)[: rng.integers(2, 41)]
+    trips = _spread(rng, 1, 1000, len(pairs))
+    load = trips.sum() / np.sqrt(count) * _spread(rng, 0.15, 2)
+    links = [
+        (i, j, distance[i, j], distance[i, j] * rng.uniform(1.5, 3), load * rng.uniform(0.5, 1.5))
+        for i, j in sorted(roads)
+    ]
+    tables = {
+        "links": pd.DataFrame(links, columns=LINKS),
+        "demand": pd.DataFrame(pairs, columns=DEMAND[:2]).assign(trips=trips),
+    }
+    toml = f"""format = 1
+name = "town-{seed}"
+[network]
+links = "links.csv"
+demand = "demand.csv"
+two_way = true
+[travellers]
+scale = {_spread(rng, 0.1, 5):.3f}
+mode_scale = {_spread(rng, 0.1, 5):.3f}
+value_of_time = {_spread(rng, 0.5, 2):.3f}
+transfer_penalty = {rng.uniform(2, 10):.2f}
+[driving]
+fixed_cost = {rng.uniform(1, 10):.2f}
+cost_per_length = 0.2
+"""
+    for number in range(rng.integers(1, 3)):
+        toml += f"""[operators.Fleet{number}]
+kind = "on-demand"
+access_time = {rng.uniform(1, 3):.2f}
+access_capacity = {load * _spread(rng, 0.1, 2):.2f}
+pooled = {str(rng.random() < 0.3).lower()}
+max_price = 10.0
+"""
+    for number in range(rng.integers(0, 3)):
+        rows = []
+        for line in "AB"[: rng.integers(1, 3)]:
+            stops = rng.permutation(count)[: rng.integers(2, 6)]
+            seats, pace = load * _spread(rng, 0.02, 1), rng.uniform(1, 3)
+            rows += [(line, i, j, distance[i, j] * pace, seats) for i, j in pairwise(stops)]
+        tables[f"lines{number}"] = pd.DataFrame(rows, columns=LINES)
+        toml += f"""[operators.Transit{number}]
+kind = "transit"
+lines = "lines{number}.csv"
+two_way = true
+access_time = {rng.uniform(1, 4):.2f}
+access_capacity = {load * _spread(rng, 0.05, 2):.2f}
+max_price = 20.0
+"""
+    if rng.random() < 0.8:
+        toml += f"""[platforms.MaaS]
+transfer_penalty = {rng.uniform(0.5, 2):.2f}
+wholesale = {rng.uniform(0, 2):.2f}
+max_price = 100.0
+"""
+    return write_case(folder, toml, **tables)
+
+
+def finite_towns(folder, count):
+    """The models of the first `count` seeds whose values are finite, with their seeds."""
+    seed = 0
+    while count:
+        case = maas_opt.load_case(write_town(seed, Path(folder) / str(seed)))
+        try:
+            model = maas_opt.build_model(case)
+        except maas_opt.InputError as error:
+            if "diverge" not in str(error):
+                raise
+        else:
+            yield seed, model
+            count -= 1
+        seed += 1
+
+
+def start_badly(seed, model):
+    """Put prices and fares anywhere in their ranges, and times up to 5 times free flow."""
+    rng = np.random.default_rng([seed, 1])
+    for name, block in model.leader.items():
+        if name == "traffic":
+            for time in block.time.values():
+                time.value = min(time.lb * rng.uniform(1, 5), time.ub)
+        else:
+            for variable in block.fare.values() if hasattr(block, "fare") else [block.price]:
+                variable.value = rng.uniform(variable.lb, variable.ub)
+
+
+def write_grid_city(folder, side, n_pairs, name="grid-city"):
+    """A city of `side` × `side` nodes, with a line along every fourth street.
+
+    The city keeps its size and its 200,000 trips, so a larger `side` gives a finer network.
+    """
+    rng = np.random.default_rng(side)
+    block = 8 / (side - 1)
+    node = np.arange(1, side * side + 1).reshape(side, side)
+    links, lines = [], []
+    for letter, streets in (("E", node), ("N", node.T)):
+        for number, street in enumerate(streets):
+            for i, j in pairwise(street):
+                time = block * rng.uniform(2, 3)
+                links.append((i, j, block, time, 40_000 / side * rng.uniform(0.7, 1.3)))
+                if number % 4 == 2:
+                    lines.append((f"{letter}{number}", i, j, block * 2.8, 40_000 / side))
+    everywhere = np.argwhere(~np.eye(side * side, dtype=bool))
+    pairs = everywhere[np.sort(rng.permutation(len(everywhere))[:n_pairs])]
+    y, x = np.divmod(pairs, side)
+    apart = block * (abs(x[:, 0] - x[:, 1]) + abs(y[:, 0] - y[:, 1]))
+    trips = rng.uniform(0.5, 1.5, len(pairs)) * np.exp(-apart / 8)
+    y, x = np.divmod(np.arange(side * side), side)
+    toml = f"""# A made-up city, written by benchmarks/towns.py.
+format = 1
+name = "{name}"
+
+[network]
+links = "links.csv"
+demand = "demand.csv"
+nodes = "nodes.csv"
+two_way = true
+
+[travellers]
+scale = 0.5
+mode_scale = 2.0
+transfer_penalty = 6.0
+
+[driving]
+fixed_cost = 4.0
+cost_per_length = 0.2
+
+[operators.MoD]
+kind = "on-demand"
+access_time = 1.0
+access_capacity = {100_000 / side**2:.0f}
+max_price = 10.0
+
+[operators.PT]
+kind = "transit"
+lines = "lines.csv"
+two_way = true
+access_time = 2.0
+access_capacity = 5000
+max_price = 20.0
+
+[platforms.MaaS]
+transfer_penalty = 1.0
+wholesale = {{ MoD = 0.4, PT = 0.3 }}
+wholesale_per = "length"
+max_price = 100.0
+"""
+    return write_case(
+        folder,
+        toml,
+        links=pd.DataFrame(links, columns=LINKS),
+        lines=pd.DataFrame(lines, columns=LINES),
+        demand=pd.DataFrame(pairs + 1, columns=DEMAND[:2]).assign(trips=trips * 2e5 / trips.sum()),
+        nodes=pd.DataFrame({"node": node.ravel(), "x": x * block, "y": y * block}),
+    )

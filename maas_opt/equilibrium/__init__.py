@@ -1,0 +1,1 @@
+"""The coordinator: the game in arrays, and the methods that solve it."""

@@ -1,0 +1,267 @@
+"""The variational inequality at one point: its scaled step, its residual and their derivative."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from maas_opt.arrays import Floats, Ints, Mask, largest
+from maas_opt.equilibrium.game import Game
+from maas_opt.equilibrium.position import Position
+from maas_opt.leaders.market import TRAFFIC
+from maas_opt.leaders.outcome import Outcome
+
+_TINY = 1e-300
+
+
+class UndefinedError(ArithmeticError):
+    """An objective or a constraint, named by the message, is not finite at this point."""
+
+
+class State:
+    """The paper's G(y), with each variable scaled so that a step of γ = 1 is a natural one.
+
+    The residual is the largest move of that step. It is in minutes or money for a variable, and
+    relative for a constraint, whatever the size of the demand. Constraints enter through an
+    augmented Lagrangian, so the feasible set stays a box.
+    """
+
+    def __init__(self, game: Game, point: Floats) -> None:
+        self.game, self.point = game, point
+        self.variables, self.multipliers = point[: game.n_variables], point[game.n_variables :]
+        self.outcome = Outcome(game.market, self.variables)
+        self.positions = [Position(p, self.outcome, self.variables) for p in game.players]
+        self.constraints = np.zeros(len(game.constraints))
+        for position in self.positions:
+            player = position.player
+            self.constraints[player.constraints] = position.constraints
+            if not position.trace.finite:
+                names = [f"the objective of {player.name}"]
+                names += [game.constraints.names[n] for n in player.constraints]
+                bad = ~np.isfinite(position.trace.values + position.sizes)
+                raise UndefinedError(names[bad.argmax()])
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """What a constraint's excess is measured against."""
+        limits = np.stack([self.game.constraints.lower, self.game.constraints.upper])
+        sizes = np.abs(np.clip(self.constraints, *limits))
+        for position in self.positions:
+            rows = position.player.constraints
+            if len(rows):
+                sizes[rows] = np.maximum(sizes[rows], position.sizes[1:])
+        return np.where(sizes > 0, sizes, 1.0)
+
+    @cached_property
+    def working(self) -> Ints:
+        """The constraints that press or are violated. The others need no derivatives."""
+        return np.flatnonzero(self._pressing(self.multipliers))
+
+    def _pressing(self, multipliers: Floats) -> Mask:
+        constraints = self.game.constraints
+        inside = (constraints.lower < self.constraints) & (self.constraints < constraints.upper)
+        return (multipliers != 0) | ~inside
+
+    def jacobians(self, rows: Ints) -> tuple[csr_array, csr_array]:
+        """[rows, variables]: each constraint's gradient in the variables of those it binds.
+
+        The second matrix is the same with no term cancelling.
+        """
+        shape = (len(rows), self.game.n_variables)
+        found = [csr_array(shape), csr_array(shape)]
+        for position in self.positions:
+            player = position.player
+            _, mine, places = np.intersect1d(player.constraints, rows, return_indices=True)
+            if len(mine):
+                for n, part in enumerate(position.jacobian(mine)):
+                    part = part.tocoo()
+                    found[n] += csr_array(
+                        (part.data, (places[part.row], player.own[part.col])), shape
+                    )
+        if (ties := self.game.ties) is not None:
+            return found[0] @ ties.follow, found[1] @ abs(ties.follow)
+        return found[0], found[1]
+
+    @cached_property
+    def working_jacobians(self) -> tuple[csr_array, csr_array]:
+        return self.jacobians(self.working)
+
+    def metric_at(self, multipliers: Floats) -> Floats:
+        """D for each variable: a step is γ × gradient / D."""
+        game, market = self.game, self.game.market
+        metric = np.zeros(game.n_variables)
+        metric[game.times] = (self.outcome.flows + market.least_flow) / market.time_unit
+        for position in self.positions:
+            player = position.player
+            metric[player.own] = position.metric(multipliers)
+            if len(player.constraints) and player.name in market.platforms:
+                rows, places = player.linear_terms
+                tied = places[self._pressing(multipliers)[rows]]
+                if len(tied):
+                    own = player.own[tied]
+                    metric[own] = np.maximum(metric[own], position.tied_metric[tied])
+        if game.ties is not None:
+            metric += game.ties.slopes.power(2).T @ metric[game.ties.variable]
+        metric = np.maximum(metric, _TINY)
+        if game.extra_names and len(self.working):
+            # An extra variable weighs as much as the prices that constraints tie to it.
+            extra = slice(market.n_variables, None)
+            penalty = self._penalty(np.append(metric[: extra.start], metric[extra] + np.inf))
+            metric[extra] += self.working_jacobians[0][:, extra].power(2).T @ penalty[self.working]
+        return metric
+
+    def _penalty(self, metric: Floats) -> Floats:
+        """ρ for each constraint: the multiplier that would undo a unit of excess in one step."""
+        money = np.full(len(self.sizes), 0.0)
+        for position in self.positions:
+            rows = position.player.constraints
+            if len(rows):
+                money[rows] = np.maximum(money[rows], position.sizes[0])
+        money = np.where(money > 0, money, self.game.least_scale)
+        # The first term keeps ρ finite where a constraint has no slope.
+        give = self.sizes**2 / (100 * (money + np.abs(self.multipliers) * self.sizes))
+        if len(self.working):
+            free = self.game.lower < self.game.upper
+            scaling = diags_array(free / np.sqrt(metric))
+            net, gross = ((part @ scaling).power(2).sum(1) for part in self.working_jacobians)
+            give[self.working] += net + 0.01 * gross
+        return 1 / give
+
+    @cached_property
+    def penalty(self) -> Floats:
+        if not len(self.multipliers):
+            return self.multipliers
+        return self._penalty(self.metric_at(self.multipliers))
+
+    @cached_property
+    def pressure(self) -> Floats:
+        """The multipliers that the players respond to: λ + ρ g, cut off where g is slack."""
+        shifted = self.constraints + self.multipliers / self.penalty
+        return self.penalty * self.game.constraints.excess(shifted)
+
+    def _untied_gradient(self, multipliers: Floats) -> Floats:
+        gradient = np.zeros(self.game.n_variables)
+        for position in self.positions:
+            gradient[position.player.own] = position.gradient(multipliers)
+        return gradient
+
+    def gradient_at(self, multipliers: Floats) -> Floats:
+        """Of each player's Lagrangian in its own variables, and 0 for times."""
+        gradient, ties = self._untied_gradient(multipliers), self.game.ties
+        return gradient if ties is None else ties.follow.T @ gradient
+
+    @cached_property
+    def metric(self) -> Floats:
+        return self.metric_at(self.pressure)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.gradient_at(self.pressure)
+
+    def shadow_prices(self, multipliers: Floats) -> dict[str, float]:
+        """Every constraint's multiplier by name, those that were folded into the box included."""
+        game, folded = self.game, self.game.folded
+        found = np.zeros(len(folded))
+        if len(folded):
+            gradient = self.gradient_at(multipliers)
+            pressing = gradient[folded.variable] / folded.coefficient
+            value = self.variables[folded.variable] * folded.coefficient
+            gap = value - np.where(pressing > 0, folded.upper, folded.lower)
+            binding = np.flatnonzero(np.abs(gap) <= 1e-6 * np.abs(folded.coefficient))
+            # Of several constraints that hold one variable at one bound, the first is credited.
+            first = binding[np.unique(folded.variable[binding], return_index=True)[1]]
+            found[first] = pressing[first]
+        prices = folded.shadow_prices(found) | game.constraints.shadow_prices(multipliers)
+        if game.ties is not None:
+            signed = dict(
+                zip(folded.names + game.constraints.names, [*found, *multipliers], strict=True)
+            )
+            own = self._untied_gradient(multipliers)[game.ties.variable] / game.ties.coefficient
+            prices |= {n: float(signed[n] + v) for n, v in zip(game.ties.names, own, strict=True)}
+        return prices
+
+    @cached_property
+    def _drift(self) -> Floats:
+        return np.concatenate([self.gradient / self.metric, self.pressure - self.multipliers])
+
+    def _time_step(self, times: Floats, size: float) -> tuple[Floats, Floats]:
+        market = self.game.market
+        reach = size * market.time_unit
+        return market.network.supply.step(times, self.outcome.flows, reach, market.least_flow)
+
+    def step(self, origin: Floats, size: float | Floats) -> Floats:
+        """Project `origin` − γ G(this point), with γ = `size`.
+
+        An array gives each entry of the point its own γ, and leaves the times as they are here.
+        """
+        point, times = origin + size * self._drift, self.game.times
+        own = isinstance(size, np.ndarray)
+        point[times] = self.point[times] if own else self._time_step(origin[times], float(size))[0]
+        return self.game.project(point)
+
+    @cached_property
+    def move(self) -> Floats:
+        return self.step(self.point, 1.0) - self.point
+
+    @cached_property
+    def units(self) -> Floats:
+        """Multiplies a move into the residual's units."""
+        return np.append(np.ones(len(self.variables)), 1 / (self.penalty * self.sizes))
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Multiplies a move so that its square is the money at stake."""
+        return np.sqrt(np.append(self.metric, 1 / self.penalty))
+
+    @cached_property
+    def residual(self) -> float:
+        return largest(self.move * self.units)
+
+    @cached_property
+    def unclipped(self) -> tuple[Mask, Floats]:
+        """Which entries the step leaves inside the box, and how much of a time's it passes on."""
+        game = self.game
+        target = self.variables + self._drift[: game.n_variables]
+        target[game.times], gain = self._time_step(self.variables[game.times], 1.0)
+        inside = (target >= game.lower) & (target <= game.upper) & (game.lower < game.upper)
+        return inside, gain
+
+    def move_change(self, change: Floats) -> Floats:
+        """The derivative of `move` along a change of the point.
+
+        It is exact wherever the move is 0, and everywhere for the stock game. Elsewhere it holds
+        ρ, and the factor by which users' expressions scale the metric, constant.
+        """
+        game, outcome, times = self.game, self.outcome, self.game.market.own[TRAFFIC]
+        variables, more = change[: game.n_variables], change[game.n_variables :]
+        if game.ties is not None:
+            variables = game.ties.follow @ variables
+        inside, gain = self.unclipped
+        target = variables.copy()
+        with outcome.moving(variables) as direction:
+            flows = outcome.response.flows(direction).numpy()
+            target[times] = gain * (variables[times] + flows / self.metric[times])
+
+            leaves = [position.leaf_change(variables, direction) for position in self.positions]
+            constraints = np.zeros(len(more))
+            for position, moved in zip(self.positions, leaves, strict=True):
+                if len(position.constraints):
+                    constraints[position.player.constraints] = position.trace.change(moved)[1:]
+            pressing = (self.pressure != 0) | (game.constraints.lower == game.constraints.upper)
+            pressure = pressing * (more + self.penalty * constraints)
+
+            bend = np.zeros(game.n_variables)
+            for position, moved in zip(self.positions, leaves, strict=True):
+                own = position.player.own
+                bend[own] = position.gradient_change(self.pressure, pressure, moved, direction)
+                priced = own[: position.player.n_market]
+                target[priced] -= self._drift[priced] * position.metric_growth(variables, direction)
+        if game.ties is None:
+            target = inside * (target + bend / self.metric)
+        else:
+            target = game.ties.follow @ (
+                inside * (target + game.ties.follow.T @ bend / self.metric)
+            )
+        return np.append(target, pressure) - change
