@@ -1,0 +1,115 @@
+"""The global maximum of one function of each pair's fare."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, wrightomega
+
+from maas_opt.arrays import Floats, Ints, sum_by
+
+_MOST_INTERVALS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class FareCurves:
+    """For each pair, summing over its traveller classes, with u = (break_even − fare) / ν:
+
+    h(fare) = linear × fare + Σ trips × [(revenue × fare + margin) σ(u) + welfare × ν log(1 + eᵘ)]
+    """
+
+    scale: float  # ν
+    # For each class:
+    pair: Ints
+    trips: Floats
+    break_even: Floats  # the fare at which half of it takes the platform
+    margin: Floats
+    # For each pair:
+    revenue: Floats
+    linear: Floats
+    lower: Floats
+    upper: Floats
+    welfare: float
+
+    @cached_property
+    def _classes(self) -> tuple[Ints, Ints, Ints]:
+        counts = np.bincount(self.pair)
+        return np.argsort(self.pair, kind="stable"), np.cumsum(counts) - counts, counts
+
+    def _expand(self, pairs: Ints) -> tuple[Ints, Ints]:
+        """Every class of every one of `pairs`: its place in `pairs`, and its row."""
+        order, starts, counts = self._classes
+        place = np.repeat(np.arange(len(pairs)), counts[pairs])
+        within = np.arange(len(place)) - (np.cumsum(counts[pairs]) - counts[pairs])[place]
+        return place, order[starts[pairs][place] + within]
+
+    def at(self, pairs: Ints, fares: Floats) -> Floats:
+        place, row = self._expand(pairs)
+        u = (self.break_even[row] - fares[place]) / self.scale
+        each = ((self.revenue[pairs] * fares)[place] + self.margin[row]) * expit(u)
+        each += self.welfare * self.scale * np.logaddexp(0.0, u)
+        return self.linear[pairs] * fares + sum_by(place, self.trips[row] * each, len(pairs))
+
+    def _bend(self, pairs: Ints, left: Floats, right: Floats) -> Floats:
+        """A bound on |h″| over each interval, from |σ″| <= σ′."""
+        place, row = self._expand(pairs)
+        left, right, revenue = left[place], right[place], self.revenue[pairs][place]
+        u = (self.break_even[row] - np.clip(self.break_even[row], left, right)) / self.scale
+        stake = np.maximum(*(np.abs(revenue * end + self.margin[row]) for end in (left, right)))
+        each = (2 * np.abs(revenue) + stake / self.scale + abs(self.welfare)) / self.scale
+        return sum_by(place, self.trips[row] * each * expit(u) * expit(-u), len(pairs))
+
+    def maximise(self, slack: float) -> tuple[Floats, Floats, str]:
+        """Each pair's best fare, and ceilings on h that are at most `slack` too high in all."""
+        order, starts, counts = self._classes
+        pairs, row = np.arange(len(counts)), order[starts]
+        closed = (counts == 1) & (self.linear == 0) & (self.revenue > 0) & (self.welfare == 0)
+        # (fare − c) σ(u) has one peak, at c + ν (1 + W(exp((break_even − c) / ν − 1))).
+        cost = -self.margin[row] / np.where(closed, self.revenue, 1.0)
+        peak = cost + self.scale * (1 + wrightomega((self.break_even[row] - cost) / self.scale - 1))
+        best = np.clip(peak, self.lower, self.upper)
+        value = self.at(pairs, best)
+        if closed.all():
+            return best, value, "in closed form for each pair"
+        slacks = slack * sum_by(self.pair, self.trips, len(pairs)) / self.trips.sum()
+        ceiling = self._bisect(pairs[~closed], best, value, slacks)
+        return best, np.maximum(value, ceiling), "by bisection of each pair's fare range"
+
+    def _bisect(self, pairs: Ints, best: Floats, value: Floats, slacks: Floats) -> Floats:
+        """Improves `best` and `value` in place, and returns the ceilings."""
+
+        def visit(pairs: Ints, fares: Floats) -> Floats:
+            found = self.at(pairs, fares)
+            np.maximum.at(value, pairs, found)
+            top = found == value[pairs]
+            best[pairs[top]] = fares[top]
+            return found
+
+        ceiling = np.full(len(best), -np.inf)
+        left, right = self.lower[pairs], self.upper[pairs]
+        at_left, at_right = visit(pairs, left), visit(pairs, right)
+        for depth in range(64):
+            top = (
+                np.maximum(at_left, at_right)
+                + self._bend(pairs, left, right) * (right - left) ** 2 / 8
+            )
+            split = top > (value + slacks)[pairs]
+            split &= depth < 63 and len(pairs) < _MOST_INTERVALS
+            np.maximum.at(ceiling, pairs[~split], top[~split])
+            if not split.any():
+                break
+            pairs, left, right = pairs[split], left[split], right[split]
+            middle = (left + right) / 2
+            at_middle = visit(pairs, middle)
+            at_left, at_right = (
+                np.append(at_left[split], at_middle),
+                np.append(at_middle, at_right[split]),
+            )
+            pairs, left, right = (
+                np.tile(pairs, 2),
+                np.append(left, middle),
+                np.append(middle, right),
+            )
+        return ceiling

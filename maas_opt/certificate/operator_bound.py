@@ -1,0 +1,154 @@
+"""Bound an operator's gain over its whole price range, by bisection with interval arithmetic.
+
+Welfare is convex in the price and its slope is minus the sales, so sales fall as the price rises.
+The direct option's value falls too, so welfare and its share fall, while every other option's
+demand rises, and with it all wholesale payments. On [a, b] each of these lies between its values
+at the ends. For the stock profit that gives b X(a) + R(b).
+"""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import dataclass
+from itertools import count, pairwise
+
+import numpy as np
+
+from maas_opt.arrays import Floats
+from maas_opt.certificate.bounds import Bound
+from maas_opt.equilibrium.position import Position
+from maas_opt.equilibrium.state import State
+from maas_opt.leaders.market import DIRECT
+from maas_opt.leaders.outcome import Outcome
+
+_MOST_PRICES = 6000
+_ROUNDING = 1e-9  # of a constraint's size
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    price: float
+    monotone: Floats  # by output: all of it, or all but its part in the direct layer
+    direct: Floats  # [outputs that are not monotone, rows]: that part
+    values: Floats  # of the direct option, by row, if any output needs them
+
+
+class _Scan:
+    def __init__(self, state: State, position: Position) -> None:
+        self.state, self.player = state, position.player
+        market, player = state.game.market, position.player
+        self._places = [
+            (place, index)
+            for place, index in player.outputs.totals
+            if index != market.output[player.name, "sales"].start
+            and any(
+                part is not None and group.option == DIRECT
+                for directions in market.measure(index)
+                for direction in directions
+                for group, part in zip(market.evaluator.groups, direction.actions, strict=True)
+            )
+        ]
+        direct = [group for group in market.evaluator.groups if group.option == DIRECT]
+        self._scale = direct[0].scale if direct[0].chooser is None else None
+        self.best = position.objective
+        self.best_price: float | None = None
+        self.count = 0
+
+    def sample(self, price: float) -> _Sample:
+        state, player = self.state, self.player
+        variables = state.variables.copy()
+        variables[player.own[0]] = price
+        outcome = Outcome(state.game.market, variables)
+        position = Position(player, outcome, variables)
+        self.count += 1
+        if position.objective > self.best and self._may_hold(*(position.constraints,) * 2):
+            self.best, self.best_price = position.objective, price
+
+        response, outputs = outcome.response, position.trace.leaves[player.output_leaves]
+        direct = np.zeros((len(self._places), response.demand.shape[1]))
+        for n, (place, index) in enumerate(self._places):
+            for directions in outcome.market.measure(index):
+                if (per_trip := response.per_trip(*directions)) is not None:
+                    direct[n] += (per_trip[DIRECT] * response.demand[DIRECT]).numpy()
+            outputs[place] -= direct[n].sum()
+        values = response.values[DIRECT].numpy() if self._places else np.zeros(0)
+        return _Sample(price, outputs, direct, np.where(np.isfinite(values), values, 0.0))
+
+    def _may_hold(self, low: Floats, high: Floats) -> bool:
+        rows, constraints = self.player.constraints, self.state.game.constraints
+        margin = _ROUNDING * self.state.sizes[rows]
+        return not (
+            (low > constraints.upper[rows] + margin) | (high < constraints.lower[rows] - margin)
+        ).any()
+
+    def ceiling(self, left: _Sample, right: _Sample) -> float:
+        """The most that the objective can be at a feasible price between two samples."""
+        game, player = self.state.game, self.player
+        least, most = (
+            np.minimum(left.monotone, right.monotone),
+            np.maximum(left.monotone, right.monotone),
+        )
+        if self._places:
+            places = [place for place, _ in self._places]
+            if self._scale is None:
+                most[places] = np.inf
+            else:
+                # Under the logit an expected count is N / Z, where both are sums over routes
+                # that fall with the price, and Z = exp(V / μ) is known at both ends.
+                fall = np.maximum(left.values - right.values, 0.0) / self._scale
+                least[places] += right.direct @ np.exp(-fall)
+                most[places] += left.direct @ np.exp(fall) if fall.max() < 400 else np.inf
+        low, high = self.state.variables.copy(), self.state.variables.copy()
+        low[player.own], high[player.own] = game.lower[player.own], game.upper[player.own]
+        low[player.own[0]], high[player.own[0]] = left.price, right.price
+        low, high = player.program.enclose(player.leaves(low, least), player.leaves(high, most))
+        return float(high[0]) if self._may_hold(low[1:], high[1:]) else -np.inf
+
+
+def bound_operator(state: State, position: Position, allowed: float, gap: float) -> Bound:
+    """Split the range until it is proven that no price gains `allowed`, or the best is found."""
+    game, index = state.game, position.player.own[0]
+    lower, upper, here = game.lower[index], game.upper[index], state.variables[index]
+    scan, order = _Scan(state, position), count()
+
+    def enough() -> float:
+        if scan.best > position.objective + allowed:
+            return scan.best + max(allowed, gap * abs(scan.best))
+        return position.objective + allowed
+
+    prices = np.unique(np.clip([lower, here, 2 * here, 4 * here, upper], lower, upper))
+    samples = [scan.sample(price) for price in prices]
+    pending: list[tuple[float, int, _Sample, _Sample]] = []
+    proven = -np.inf
+
+    def consider(left: _Sample, right: _Sample) -> None:
+        nonlocal proven
+        ceiling = scan.ceiling(left, right)
+        if ceiling <= enough():
+            proven = max(proven, ceiling)
+        else:
+            heapq.heappush(pending, (-ceiling, next(order), left, right))
+
+    for left, right in pairwise(samples if len(samples) > 1 else samples * 2):
+        consider(left, right)
+    while pending and -pending[0][0] > enough() and scan.count < _MOST_PRICES:
+        _, _, left, right = pending[0]
+        middle = scan.sample((left.price + right.price) / 2)
+        # If a single price cannot be bounded, no interval around it can.
+        if not left.price < middle.price < right.price or scan.ceiling(middle, middle) > enough():
+            for price in lower + (upper - lower) * np.linspace(0, 1, 65)[1:-1] ** 3:
+                scan.sample(price)
+            break
+        heapq.heappop(pending)
+        consider(left, middle)
+        consider(middle, right)
+
+    candidate = None
+    if scan.best_price is not None:
+        candidate = state.variables.copy()
+        candidate[index] = scan.best_price
+    proven = max(proven, -pending[0][0]) if pending else proven
+    if proven == np.inf:
+        return Bound(None, "its objective has no finite bound on some range of prices", candidate)
+    proof = f"bisection of the price range, at {scan.count} prices"
+    return Bound(max(proven - position.objective, 0.0), proof, candidate)

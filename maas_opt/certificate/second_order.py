@@ -1,0 +1,62 @@
+"""Whether a leader's Lagrangian curves upward along any direction that its constraints allow."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import block_array, diags_array, eye_array
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
+
+from maas_opt.arrays import Floats
+from maas_opt.equilibrium.position import Position
+from maas_opt.equilibrium.state import State
+
+_DENSE = 60  # variables
+
+
+def curves_down(state: State, position: Position, multipliers: Floats, tolerance: float) -> bool:
+    """Test the scaled Hessian on the null space of the constraints and bounds that press.
+
+    One that is active without pressing is left out, which can only make the test stricter.
+    """
+    game, player = state.game, position.player
+    own, rows = player.own, player.constraints
+    metric, here = state.metric_at(multipliers)[own], state.variables[own]
+    with np.errstate(over="ignore"):
+        drift = position.gradient(multipliers) / metric
+    pinned = (game.lower == game.upper)[own]
+    pinned |= (here <= game.lower[own] + tolerance) & (drift < -tolerance)
+    pinned |= (here >= game.upper[own] - tolerance) & (drift > tolerance)
+    free = np.flatnonzero(~pinned)
+    if not len(free):
+        return True
+    scaling = 1 / np.sqrt(np.maximum(metric[free], 1e-200))
+
+    equal = (game.constraints.lower == game.constraints.upper)[rows]
+    pressing = np.abs(multipliers * state.sizes)[rows] > 1e-9 * abs(position.objective)
+    active = position.jacobian(np.flatnonzero(equal | pressing))[0][:, free] @ diags_array(scaling)
+    active = diags_array(1 / (np.sqrt(active.power(2).sum(1)) + 1e-150)) @ active
+    count = active.shape[0]
+    saddle = block_array([[eye_array(len(free)), active.T], [active, -1e-13 * eye_array(count)]])
+    factors = splu(saddle.tocsc())
+
+    def project(vector: Floats) -> Floats:
+        return factors.solve(np.append(vector, np.zeros(count)))[: len(free)]
+
+    def product(vector: Floats) -> Floats:
+        """The projected Hessian, less the identity on what the projection removes."""
+        allowed, change = project(vector), np.zeros(len(own))
+        change[free] = scaling * allowed
+        bent = position.hessian_product(multipliers, change)[free]
+        return project(scaling * bent) - (vector - allowed)
+
+    if len(free) <= _DENSE:
+        matrix = np.column_stack([product(unit) for unit in np.eye(len(free))])
+        return bool(np.linalg.eigvalsh((matrix + matrix.T) / 2)[-1] <= tolerance)
+    # The shift makes ARPACK's relative accuracy an absolute one near 0.
+    operator = LinearOperator((len(free),) * 2, lambda v: product(v) + 2 * v, dtype=np.float64)
+    start = np.random.default_rng(0).standard_normal(len(free))
+    try:
+        top = eigsh(operator, 1, which="LA", v0=start, tol=1e-7, maxiter=50)[0][0]
+    except ArpackNoConvergence:
+        return False
+    return bool(top - 2 <= tolerance)

@@ -1,0 +1,59 @@
+"""Check the traffic equilibrium. Its problem is convex, so first-order conditions prove it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from maas_opt.arrays import largest
+from maas_opt.certificate.kkt import outside_box
+from maas_opt.certificate.records import KKT, IpoptCheck, TrafficCheck
+from maas_opt.equilibrium.best_response import Responder
+from maas_opt.equilibrium.state import State
+from maas_opt.leaders.grey_boxes import MOST_RESOURCES
+from maas_opt.leaders.market import TRAFFIC
+from maas_opt.leaders.outcome import Outcome
+
+
+def check_traffic(state: State) -> TrafficCheck:
+    game, network = state.game, state.game.market.network
+    supply, times, flows = network.supply, state.variables[game.times], state.outcome.flows
+    residual = largest(state.move[game.times])
+    queues = supply.capacitated & (game.lower < game.upper)[game.times]
+    load, delay = flows[queues] / supply.capacity[queues], (times - supply.free)[queues]
+    excess = largest(np.maximum(load - 1, 0.0))
+    inside = Outcome(game.market, np.clip(state.variables, game.lower, game.upper))
+    gap = supply.duality_gap(times, flows)
+
+    ipopt, gain = None, 0.0
+    proof = "convexity: the residual in minutes is the proof"
+    if len(times) > MOST_RESOURCES:
+        proof += (
+            f", and it stands alone. Ipopt needs a dense Hessian, so it is not run on more than "
+            f"{MOST_RESOURCES} resources"
+        )
+    elif (game.lower < game.upper)[game.times].any():
+        reply = Responder(game, TRAFFIC)(
+            state.variables, state.multipliers, warm=residual < 1e-3, tolerance=1e-8
+        )
+        gain = inside.potential() - Outcome(game.market, reply.variables).potential()
+        result, moved = reply.ipopt, largest(reply.variables[game.times] - times)
+        ipopt = IpoptCheck(result.status, result.message, result.iterations, moved, gain)
+
+    names = network.resources["resource"][queues]
+    return TrafficCheck(
+        objective=inside.potential(),
+        residual=residual,
+        duality_gap=gap / max(float(times @ flows), 1e-300),
+        capacity_excess=excess,
+        gain=max(gain, 0.0),
+        # The gap bounds the gain only where the flows respect the capacities exactly.
+        gain_bound=max(gap, gain) if excess == 0 else None,
+        proof=proof,
+        kkt=KKT(
+            stationarity=residual,
+            feasibility=max(excess, largest(outside_box(state)[game.times])),
+            complementarity=largest(np.minimum(delay, np.maximum(1 - load, 0.0))),
+        ),
+        multipliers={name: float(d) for name, d in zip(names, delay, strict=True) if d > 0},
+        ipopt=ipopt,
+    )

@@ -1,0 +1,158 @@
+"""Check every leader, and give the first verdict that applies."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from maas_opt.arrays import Floats
+from maas_opt.certificate.kkt import checked_multipliers, outside_box, residuals
+from maas_opt.certificate.leader import Inquiry
+from maas_opt.certificate.records import Certificate, LeaderCheck, Standard, TrafficCheck, Verdict
+from maas_opt.certificate.traffic import check_traffic
+from maas_opt.equilibrium.feasibility import violations
+from maas_opt.equilibrium.game import Game
+from maas_opt.equilibrium.loop import on_safeguard
+from maas_opt.equilibrium.state import State, UndefinedError
+from maas_opt.leaders.market import TRAFFIC
+from maas_opt.travellers import DivergenceError
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    certificate: Certificate
+    deviation: tuple[str, Floats] | None = None  # who gains most, and the variables then
+
+
+def examine(
+    game: Game,
+    variables: Floats,
+    claimed: Mapping[str, float],
+    standard: Standard,
+    *,
+    faults: Sequence[str] = (),
+    announce: Callable[[str], None] = lambda _: None,
+) -> Finding:
+    """Certify `variables`. The `claimed` multipliers are only a guess, which is checked.
+
+    `faults` are reasons for failure that the caller has found already.
+    """
+    began = time.perf_counter()
+    try:
+        state = State(game, game.point(variables))
+    except (UndefinedError, DivergenceError) as error:
+        reason = f"the check could not finish: {str(error) or 'a value'} is not finite here"
+        return Finding(Certificate("failed", [reason], standard.gap, standard.tolerance, {}, {}, 0))
+    guess = game.constraints.from_shadow_prices(claimed, state.constraints)
+    multipliers = checked_multipliers(state, guess, standard.tolerance)
+    prices, kkt = state.shadow_prices(multipliers), residuals(state, multipliers)
+
+    checks, deviations = {}, {}
+    for position in state.positions:
+        name, inquiry = position.player.name, Inquiry(state, position, multipliers)
+        announce(f"checking {name}")
+        checks[name], deviations[name] = inquiry.check(standard, kkt[name], prices), inquiry.best
+    announce("checking traffic")
+    traffic = check_traffic(state)
+
+    refuting = [name for name, check in checks.items() if check.deviation is not None]
+    refuting.sort(key=lambda name: -checks[name].gain / checks[name].scale)
+    failures = [*_failures(state, checks, traffic, standard.tolerance), *faults]
+    unproven = [name for name, check in checks.items() if check.second_order is not None]
+    verdict: Verdict
+    if refuting:
+        verdict, reasons = "refuted", [_refutation(name, checks[name]) for name in refuting]
+    elif failures:
+        verdict, reasons = "failed", failures
+    elif unproven:
+        verdict, reasons = "local", [_unproven(name, checks[name]) for name in unproven]
+    else:
+        proven = f"no leader can gain more than {standard.gap:g} of its scale by any deviation"
+        verdict, reasons = "nash", [proven]
+
+    certificate = Certificate(
+        verdict=verdict,
+        reasons=reasons,
+        gap=standard.gap,
+        tolerance=standard.tolerance,
+        leaders={**checks, TRAFFIC: traffic},
+        multipliers=prices,
+        seconds=time.perf_counter() - began,
+        notes=_notes(game),
+    )
+    return Finding(certificate, (refuting[0], deviations[refuting[0]]) if refuting else None)
+
+
+def _refutation(name: str, check: LeaderCheck) -> str:
+    how = "changing its fares" if check.best_price is None else f"the price {check.best_price:.6g}"
+    return f"{name} gains {check.gain:,.6g} ({check.gain / check.scale:.3g} of its scale) by {how}"
+
+
+def _unproven(name: str, check: LeaderCheck) -> str:
+    why = check.proof
+    if check.gain_bound is not None:
+        why = f"the best proven bound on its gain is {check.gain_bound:.3g}"
+    return f"{name} is at a local optimum and {check.starts} other starts found no gain, but {why}"
+
+
+def _failures(
+    state: State, checks: Mapping[str, LeaderCheck], traffic: TrafficCheck, tolerance: float
+) -> list[str]:
+    game, found = state.game, []
+    if missed := violations(state, tolerance):
+        found.append(missed)
+    outside = np.abs(outside_box(state))
+    if not outside.max() <= tolerance:
+        worst = int(outside.argmax())
+        folded = [
+            n for n, v in zip(game.folded.names, game.folded.variable, strict=True) if v == worst
+        ]
+        found.append(
+            f"{game.variables[worst].name} = {state.variables[worst]:.8g} is outside its range "
+            f"[{game.lower[worst]:.8g}, {game.upper[worst]:.8g}]"
+            + (f", which includes {', '.join(folded)}" if folded else "")
+        )
+    if not traffic.residual <= tolerance:
+        resource = game.market.network.resources["resource"][
+            np.abs(state.move[game.times]).argmax()
+        ]
+        found.append(
+            f"traffic is not at equilibrium: the time of {resource} is off by about "
+            f"{traffic.residual:.2g} minutes"
+        )
+    elif not traffic.capacity_excess <= tolerance:
+        found.append(f"a capacity is exceeded by {traffic.capacity_excess:.2g} of itself")
+    if reason := on_safeguard(state):
+        found.append(reason)
+    for name, check in checks.items():
+        kkt = check.kkt
+        if not kkt.stationarity <= tolerance:
+            found.append(
+                f"{name} misses stationarity by {kkt.stationarity:.2g} in money, against a "
+                f"tolerance of {tolerance:g}, and the most it was found to gain is {check.gain:.2g}. "
+                "Rounded prices look like this"
+            )
+        elif not kkt.complementarity <= tolerance:
+            found.append(f"{name} misses complementarity by {kkt.complementarity:.2g}")
+        elif check.second_order is False:
+            found.append(f"{name} has no proven bound, and fails the second-order conditions")
+        elif check.second_order and not check.starts:
+            found.append(f"the check could not finish: Ipopt failed from every start for {name}")
+    return found
+
+
+def _notes(game: Game) -> list[str]:
+    supply = game.market.network.supply
+    lower, upper = game.lower[game.times], game.upper[game.times]
+    changed = (lower > supply.free) | ((lower == upper) & ~supply.constant)
+    if not changed.any():
+        return []
+    names = game.market.network.resources["resource"][changed].tolist()
+    more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
+    return [
+        f"the model fixes or raises the times of {', '.join(names[:3])}{more}, so those need not "
+        "match their flows"
+    ]

@@ -1,0 +1,150 @@
+"""The reported figures and tables at one point of a market."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from maas_opt.arrays import Floats, sum_by
+from maas_opt.errors import InputError
+from maas_opt.leaders.market import SHARED, TRAFFIC, Market
+from maas_opt.leaders.outcome import Outcome
+from maas_opt.network import BOARD, RIDE, TRANSFER
+
+_MOST_PAIR_FLOWS = 20_000_000  # pairs × resources
+
+
+def figures(outcome: Outcome) -> dict[str, Any]:
+    """The fields of a Solution that follow from its point."""
+    return totals(outcome) | {
+        "pairs": _pairs(outcome),
+        "resources": _resources(outcome),
+        "flows": _link_flows(outcome.market, _action_flows(outcome)),
+    }
+
+
+def flattened(fields: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested fields under dotted names, such as `profits.MoD`."""
+    flat: dict[str, Any] = {}
+    for name, value in fields.items():
+        nested = isinstance(value, Mapping)
+        flat |= flattened(value, f"{prefix}{name}.") if nested else {prefix + name: value}
+    return flat
+
+
+def _action_flows(outcome: Outcome) -> list[Floats]:
+    market = outcome.market
+    flows = [np.zeros(len(layer.tail)) for layer in market.network.layers]
+    for group, loading in zip(market.evaluator.groups, outcome.response.loadings, strict=True):
+        flows[group.option] += loading.flows.numpy()
+    return flows
+
+
+def totals(outcome: Outcome) -> dict[str, Any]:
+    market, network = outcome.market, outcome.market.network
+    outputs = outcome.values(market.select(np.arange(market.n_outputs)))
+
+    def total(owner: str, name: str) -> float:
+        return float(outputs[market.output[owner, name]][0])
+
+    prices = {name: float(outcome.variables[market.own[name]][0]) for name in market.operators}
+    income = {name: total(name, "wholesale_income") for name in prices}
+    profits = {name: price * total(name, "sales") + income[name] for name, price in prices.items()}
+    for name in market.platforms:
+        revenue = outcome.variables[market.own[name]] @ outputs[market.output[name, "demand"]]
+        profits[name] = float(revenue) - total(name, "wholesale_cost")
+
+    layers = list(zip(network.layers, _action_flows(outcome), strict=True))
+    shares = outputs[market.output[SHARED, "trips"]] / market.total_trips
+    welfare = total(SHARED, "traveller_welfare")
+    return {
+        "prices": prices,
+        "profits": profits,
+        "shares": dict(zip(network.options, shares.tolist(), strict=True)),
+        "transfers": float(sum(flow[layer.kind == TRANSFER].sum() for layer, flow in layers)),
+        "operator_shares": {
+            layer.option: {
+                name: float(flow[(layer.kind == BOARD) & (layer.operator == n)].sum())
+                / market.total_trips
+                for n, name in enumerate(market.operators)
+            }
+            for layer, flow in layers[1:]
+        },
+        "wholesale_income": income,
+        "boardings": {name: total(name, "boardings") for name in prices},
+        "vehicle_distance": total(SHARED, "vehicle_distance"),
+        "traveller_welfare": welfare,
+        "social_welfare": welfare + sum(profits.values()),
+    }
+
+
+def _pairs(outcome: Outcome) -> pd.DataFrame:
+    market, network = outcome.market, outcome.market.network
+    table, trips = network.pairs.copy(), network.pairs["trips"].to_numpy()
+    for name in market.platforms:
+        table[f"fare.{name}"] = outcome.variables[market.own[name]]
+    for option, name in enumerate(network.options):
+        table[f"share.{name}"] = outcome.by_pair(outcome.response.demand, option) / trips
+    table["traveller_welfare"] = sum_by(network.pair, outcome.response.welfare.numpy(), len(table))
+    return table
+
+
+def _resources(outcome: Outcome) -> pd.DataFrame:
+    network = outcome.market.network
+    return network.resources[["resource", "kind", "operator", "line", "from", "to"]].assign(
+        free_time=network.supply.free,
+        capacity=network.supply.capacity,
+        time=outcome.variables[outcome.market.own[TRAFFIC]],
+        flow=outcome.flows,
+        load=outcome.flows / network.supply.capacity,
+    )
+
+
+def _link_flows(market: Market, flows: list[Floats]) -> pd.DataFrame:
+    """Riders by link or segment, option and operator."""
+    network, parts = market.network, []
+    operators, count = np.array([*market.operators, ""], dtype=object), len(network.resources)
+    for layer, flow in zip(network.layers, flows, strict=True):
+        rides = layer.kind == RIDE
+        keys, entry = np.unique(
+            (layer.operator * count + layer.resource)[rides], return_inverse=True
+        )
+        operator, resource = np.divmod(keys, count)
+        part = network.resources[["resource", "from", "to"]].iloc[resource]
+        amount = sum_by(entry, flow[rides], len(keys))
+        parts.append(part.assign(option=layer.option, operator=operators[operator], flow=amount))
+    table = pd.concat([part for part in parts if len(part)], ignore_index=True)
+    return table.astype({"option": str, "operator": str})
+
+
+def flows_by_pair(outcome: Outcome, wanted: Iterable[tuple[str, str]] | None) -> pd.DataFrame:
+    market, network = outcome.market, outcome.market.network
+    known = list(zip(network.pairs["origin"], network.pairs["destination"], strict=True))
+    number = {pair: n for n, pair in enumerate(known)}
+    pairs = known if wanted is None else [(str(o), str(d)) for o, d in wanted]
+    if unknown := [pair for pair in pairs if pair not in number]:
+        raise InputError(f"the case has no trips from {unknown[0][0]!r} to {unknown[0][1]!r}")
+    require_few_pairs(market, len(pairs))
+    response, parts = outcome.response, []
+    for origin, destination in pairs:
+        demand = response.demand * torch.from_numpy(network.pair == number[origin, destination])
+        flows = [np.zeros(len(layer.tail)) for layer in network.layers]
+        for group, routes in zip(market.evaluator.groups, response.routes, strict=True):
+            flows[group.option] += routes.load(demand[group.option, group.rows]).flows.numpy()
+        part = _link_flows(market, flows).query("flow > 0")
+        parts.append(part.assign(origin=origin, destination=destination))
+    table = pd.concat(parts, ignore_index=True)
+    return table[["origin", "destination", *table.columns[:-2]]]
+
+
+def require_few_pairs(market: Market, count: int) -> None:
+    if count < 1 or count * len(market.network.resources) > _MOST_PAIR_FLOWS:
+        most = _MOST_PAIR_FLOWS // len(market.network.resources)
+        raise InputError(
+            f"flows by pair are listed for 1 to {most:,} pairs of this network, not {count:,}: "
+            "choose some with maas_opt.pair_flows(model, solution, pairs)"
+        )

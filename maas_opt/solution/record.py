@@ -1,0 +1,102 @@
+"""The one result type of every method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from maas_opt.certificate import Certificate, Verdict
+from maas_opt.equilibrium.search import Status
+from maas_opt.leaders.market import Market
+
+FORMAT = 1
+TABLES = ("pairs", "resources", "flows", "history")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A point of the game, and what follows from it.
+
+    The point itself is `prices`, `variables`, the `fare.NAME` columns of `pairs` and the `time`
+    column of `resources`. There is no hidden copy, so `certify` checks what a reader sees.
+    """
+
+    case: str
+    solver: str
+    status: Status
+    message: str
+    iterations: int
+    evaluations: int
+    restarts: int
+    residual: float
+    seconds: dict[str, float]
+    prices: dict[str, float]
+    profits: dict[str, float]
+    shares: dict[str, float]
+    transfers: float
+    operator_shares: dict[str, dict[str, float]]
+    wholesale_income: dict[str, float]
+    boardings: dict[str, float]
+    vehicle_distance: float
+    traveller_welfare: float
+    social_welfare: float
+    multipliers: dict[str, float]
+    variables: dict[str, float]  # the user's extra ones
+    notes: list[str]
+    fingerprint: dict[str, Any]  # of the case and of the model
+    pairs: pd.DataFrame
+    resources: pd.DataFrame
+    flows: pd.DataFrame
+    history: pd.DataFrame
+    certificate: Certificate | None = None
+    _market: Market | None = field(default=None)  # for plots; None once read from a folder
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return None if self.certificate is None else self.certificate.verdict
+
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` holds."""
+        head = {"format": FORMAT, "case": self.case, "solver": self.solver}
+        head |= {"converged": self.converged, "verdict": self.verdict}
+        return head | {name: getattr(self, name) for name in SUMMARY_FIELDS}
+
+    def __repr__(self) -> str:
+        prices = ", ".join(f"{name} {price:.6g}" for name, price in self.prices.items())
+        return (
+            f"<Solution of {self.case!r}: {self.status}, verdict {self.verdict}, prices {prices}>"
+        )
+
+
+SUMMARY_FIELDS = tuple(
+    name for name in Solution.__annotations__ if name not in (*TABLES, "certificate", "_market")
+)
+
+
+class NotConverged(RuntimeError):
+    """A run ended without an equilibrium. `solution` is its last iterate, which can be resumed."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return self.solution.message
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. `solution` is its last iterate, which can be resumed."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+
+class VerdictWarning(UserWarning):
+    """`solve` converged to a point whose verdict is `refuted` or `failed`."""

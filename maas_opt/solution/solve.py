@@ -1,0 +1,147 @@
+"""Solve a model: run a method, certify where it ends, and restart from any refutation."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyomo.environ as pyo
+
+from maas_opt.arrays import Floats
+from maas_opt.certificate import Standard, examine
+from maas_opt.equilibrium.compile import compile_game, with_ties
+from maas_opt.equilibrium.game import Game
+from maas_opt.equilibrium.loop import Iterate, Run, run
+from maas_opt.equilibrium.settings import Solver, load_solver
+from maas_opt.leaders.blocks import write_values
+from maas_opt.solution.point import solution_of, start_of
+from maas_opt.solution.record import Interrupted, NotConverged, Solution, VerdictWarning
+from maas_opt.threads import one_thread
+
+RESTARTS = 5
+Progress = Callable[[Iterate | str], None]  # hears of each iterate, and of each other stage
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to solve. With no `standard`, nothing is certified."""
+
+    solver: Solver
+    standard: Standard | None
+    restarts: int = RESTARTS
+    progress: Progress = lambda _: None
+
+
+def solve(
+    model: pyo.ConcreteModel,
+    solver: str | os.PathLike[str] = "extragradient",
+    *,
+    start: Solution | Mapping[str, float] | None = None,
+    certify: bool = True,
+    gap: float = Standard.gap,
+    residual: float | None = None,
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    restarts: int = RESTARTS,
+    check: bool = True,
+) -> Solution:
+    """Compute an equilibrium, certify it, and write it into the model's variables.
+
+    Args:
+        solver: a shipped preset, or a TOML file of the same form.
+        start: an earlier Solution, or prices by leader. Otherwise the values that you gave the
+            model's variables, or their defaults: never those that an earlier solve left.
+        certify: check the result, and restart up to `restarts` times from any refutation.
+        gap: the gain, as a fraction of a leader's scale, that refutes a solution.
+        residual, max_iterations, max_seconds: replace the solver's `tolerance` and limits.
+        check: raise `NotConverged` if the run fails, and warn if its verdict is `refuted` or
+            `failed`. Otherwise just return the Solution.
+
+    Raises:
+        Interrupted: on Ctrl-C. Like `NotConverged`, it carries the last iterate.
+    """
+    limits = {"tolerance": residual, "max_iterations": max_iterations, "max_seconds": max_seconds}
+    plan = Plan(load_solver(solver, **limits), Standard(gap) if certify else None, restarts)
+    solution = solve_model(model, plan, start)
+    if solution.status == "interrupted":
+        raise Interrupted(solution)
+    if check and not solution.converged:
+        raise NotConverged(solution)
+    if check and solution.certificate is not None and not solution.certificate.passed:
+        reasons = "; ".join([solution.message, *solution.certificate.reasons])
+        warnings.warn(f"the verdict is {solution.verdict}: {reasons}", VerdictWarning, stacklevel=2)
+    return solution
+
+
+def solve_model(
+    model: pyo.ConcreteModel, plan: Plan, start: Solution | Mapping[str, float] | None = None
+) -> Solution:
+    with one_thread():
+        began = time.perf_counter()
+        game = compile_game(model)
+        solution, variables = solve_game(game, plan, start)
+        write_values(model, game.variables, variables)
+    certifying = solution.seconds["certify"]
+    solving = time.perf_counter() - began - certifying
+    return replace(solution, seconds={"solve": solving, "certify": certifying})
+
+
+def solve_game(
+    game: Game, plan: Plan, start: Solution | Mapping[str, float] | None
+) -> tuple[Solution, Floats]:
+    """The solution and its variables. Limits hold for all restarts together."""
+    played = with_ties(game) if plan.solver.method in ("extragradient", "newton") else game
+    ended = run(played, plan.solver, start_of(played, start), plan.progress)
+    refuted: list[Floats] = []
+    story: list[str] = []
+    certifying = 0.0
+    while True:
+        variables, solution = (
+            ended.state.variables,
+            solution_of(game, ended, plan.solver.name, len(story)),
+        )
+        solution.notes.extend(story)
+        solution.seconds["certify"] = certifying
+        if plan.standard is None or not solution.converged:
+            return solution, variables
+        try:
+            finding = examine(
+                game, variables, solution.multipliers, plan.standard, announce=plan.progress
+            )
+        except KeyboardInterrupt:
+            message = f"{solution.message}, but its certificate was interrupted"
+            return replace(solution, status="interrupted", message=message), variables
+        certificate = finding.certificate
+        solution.seconds["certify"] = certifying = certifying + certificate.seconds
+        solution = replace(solution, certificate=certificate, multipliers=certificate.multipliers)
+        if finding.deviation is None or not plan.restarts:
+            return solution, variables
+
+        priced = variables[game.times.stop :]
+        cycled = any(np.allclose(priced, earlier, rtol=1e-4, atol=1e-6) for earlier in refuted)
+        if cycled or len(story) >= plan.restarts:
+            why = "the restarts cycle" if cycled else f"all {plan.restarts} restarts were refuted"
+            return replace(solution, message=f"no pure equilibrium was found: {why}"), variables
+        refuted.append(priced)
+        story.append(
+            f"restart {len(story) + 1}: refuted a stationary point: {certificate.reasons[0]}"
+        )
+        plan.progress(story[-1])
+        ended = _continue(ended, plan, game.point(finding.deviation[1], ended.state.multipliers))
+
+
+def _continue(before: Run, plan: Plan, start: Floats) -> Run:
+    last, solver = before.history[-1], plan.solver
+    left: dict[str, float] = {"max_iterations": solver.max_iterations - last.iteration}
+    if solver.max_seconds is not None:
+        left["max_seconds"] = max(solver.max_seconds - last.seconds, 1e-3)
+    after = run(before.state.game, solver.model_copy(update=left), start, plan.progress)
+    shifted = [
+        Iterate(last.iteration + n, last.evaluations + count, last.seconds + seconds, *rest)
+        for n, count, seconds, *rest in after.history
+    ]
+    return replace(after, history=before.history + shifted)

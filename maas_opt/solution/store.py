@@ -1,0 +1,71 @@
+"""A Solution as a folder of JSON and CSV files: result format 1. Reading one runs no code."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from pydantic import TypeAdapter, ValidationError
+
+from maas_opt.certificate import Certificate
+from maas_opt.errors import InputError
+from maas_opt.solution.files import read_csv, read_json, write_csv, write_json
+from maas_opt.solution.record import FORMAT, SUMMARY_FIELDS, TABLES, Solution
+
+FILES = ("summary.json", "certificate.json", *(f"{name}.csv" for name in TABLES))
+_TEXT = {"origin", "destination", "resource", "kind", "operator", "line", "from", "to", "option"}
+_NEEDED = {
+    "pairs": ("origin", "destination", "trips"),
+    "resources": ("resource", "time"),
+    "flows": ("resource", "option", "operator", "flow"),
+    "history": ("iteration", "evaluations", "seconds", "residual"),
+}
+
+
+def write_solution(solution: Solution, folder: Path) -> None:
+    write_json(solution.summary(), folder / "summary.json")
+    certificate = solution.certificate
+    none: dict[str, Any] = {"format": FORMAT, "verdict": None, "leaders": {}}
+    write_json(certificate.to_dict() if certificate else none, folder / "certificate.json")
+    for name in TABLES:
+        write_csv(getattr(solution, name), folder / f"{name}.csv")
+
+
+def load_solution(folder: str | os.PathLike[str]) -> Solution:
+    """Read a result folder. Its certificate is what the folder says: `certify` checks it anew."""
+    folder = Path(folder)
+    path = folder / "summary.json"
+    if not os.path.isfile(path):
+        raise InputError(f"{folder} is not a result folder: it has no summary.json")
+    summary = read_json(path)
+    if summary.get("format") != FORMAT:
+        raise InputError(
+            f"{path}: has format {summary.get('format')!r}, and this release reads format {FORMAT}"
+        )
+    if missing := [name for name in SUMMARY_FIELDS if name not in summary]:
+        raise InputError(f"{path}: lacks {', '.join(missing)}")
+    hints = get_type_hints(Solution)
+    fields = {
+        name: _checked(hints[name], summary[name], f"{path}: {name}") for name in SUMMARY_FIELDS
+    }
+    _checked(dict[str, list[float]], fields["fingerprint"].get("model"), f"{path}: fingerprint")
+    for name in TABLES:
+        path = folder / f"{name}.csv"
+        fields[name] = read_csv(path, _TEXT)
+        if missing := [column for column in _NEEDED[name] if column not in fields[name]]:
+            raise InputError(f"{path}: lacks the column {missing[0]}")
+    counts = fields["history"][["iteration", "evaluations"]]
+    fields["history"][counts.columns] = counts.where(counts.abs() < 1e18, -1).astype("int64")
+    path = folder / "certificate.json"
+    if path.is_file() and (stated := read_json(path)).get("verdict") is not None:
+        fields["certificate"] = _checked(Certificate, stated, str(path))
+    return Solution(**fields)
+
+
+def _checked(kind: Any, value: Any, where: str) -> Any:
+    try:
+        return TypeAdapter(kind).validate_python(value)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(f"{'.'.join([where, *map(str, fault['loc'])])}: {fault['msg']}") from None

@@ -1,0 +1,194 @@
+"""Certify a solution that came from elsewhere, or someone else's prices."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from maas_opt.certificate import Certificate, Standard, examine
+from maas_opt.equilibrium.compile import compile_game
+from maas_opt.equilibrium.game import Game
+from maas_opt.equilibrium.settings import load_solver
+from maas_opt.errors import InputError, InputWarning
+from maas_opt.leaders.blocks import wiring_of
+from maas_opt.leaders.market import Market
+from maas_opt.leaders.outcome import Outcome
+from maas_opt.solution.figures import figures, flows_by_pair
+from maas_opt.solution.point import (
+    fingerprint,
+    market_variables,
+    model_differences,
+    require_leader,
+    variables_of,
+)
+from maas_opt.solution.record import Interrupted, NotConverged, Solution
+from maas_opt.solution.solve import Plan, Progress, solve_game
+from maas_opt.threads import one_thread
+from maas_opt.travellers import DivergenceError
+
+
+def certify(
+    model: pyo.ConcreteModel,
+    solution: Solution,
+    *,
+    gap: float = Standard.gap,
+    tolerance: float = Standard.tolerance,
+) -> Certificate:
+    """Check a solution against the model as it stands now, recomputing everything.
+
+    A solution of another case is an error. One of another model is checked, with a warning.
+    """
+    game = compile_game(model)
+    note = mismatch(game, solution)
+    if note:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return certify_game(game, solution, Standard(gap, tolerance), note=note)
+
+
+def recertify(
+    model: pyo.ConcreteModel, solution: Solution, standard: Standard, progress: Progress
+) -> Solution:
+    """A saved solution with a new certificate. It must be of this very model."""
+    game = compile_game(model)
+    if note := mismatch(game, solution):
+        raise InputError(f"{note}. Give the same --model and --param options")
+    certificate = certify_game(game, solution, standard, progress=progress)
+    seconds = {"solve": solution.seconds.get("solve", 0.0), "certify": certificate.seconds}
+    return replace(solution, certificate=certificate, seconds=seconds, _market=game.market)
+
+
+def require_same_case(market: Market, solution: Solution) -> None:
+    if not isinstance(solution, Solution):
+        raise InputError(f"expected a Solution, not {type(solution).__name__}")
+    if solution.fingerprint.get("case") != market.case.fingerprint():
+        raise InputError(
+            f"the solution was computed for another case: its {solution.case!r} differs from this "
+            f"{market.case.name!r} in its tables or keys. Give the same --set and --no-maas options"
+        )
+
+
+def mismatch(game: Game, solution: Solution) -> str | None:
+    """How the solution's model differs from this one, if it does."""
+    require_same_case(game.market, solution)
+    differences = model_differences(
+        solution.fingerprint.get("model", {}), fingerprint(game)["model"]
+    )
+    if not differences:
+        return None
+    return f"the solution was computed for another model, which differs in {', '.join(differences)}"
+
+
+def certify_game(
+    game: Game,
+    solution: Solution,
+    standard: Standard,
+    *,
+    note: str | None = None,
+    progress: Progress = lambda _: None,
+) -> Certificate:
+    variables = variables_of(game, solution)
+    if not np.isfinite(variables).all():
+        name = game.variables[np.isfinite(variables).argmin()].name
+        raise InputError(f"the solution has no finite value for {name}")
+    with one_thread():
+        try:
+            recomputed = figures(Outcome(game.market, variables))
+        except DivergenceError:
+            recomputed = {}
+        stated = {name: getattr(solution, name) for name in recomputed}
+        wrong = list(_discrepancies(stated, recomputed, standard.tolerance))
+        faults = [_misreported(wrong)] if wrong else []
+        certificate = examine(
+            game, variables, solution.multipliers, standard, faults=faults, announce=progress
+        ).certificate
+    if note:
+        return replace(certificate, notes=[*certificate.notes, note])
+    wrong = list(
+        _discrepancies(solution.multipliers, certificate.multipliers, 1e-4, "multipliers.")
+    )
+    if wrong and certificate.passed:
+        return replace(certificate, verdict="failed", reasons=[_misreported(wrong)])
+    return certificate
+
+
+def _misreported(names: list[str]) -> str:
+    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+    return (
+        f"the solution reports figures that its own prices, fares and times do not give: "
+        f"{', '.join(names[:4])}{more}"
+    )
+
+
+def _discrepancies(
+    stated: Any, true: Mapping[str, Any] | pd.DataFrame, tolerance: float, prefix: str = ""
+) -> Iterator[str]:
+    for name, value in true.items():
+        said = stated.get(name) if isinstance(stated, Mapping | pd.DataFrame) else None
+        if isinstance(value, pd.DataFrame) and isinstance(said, pd.DataFrame):
+            keys = [key for key in value if not pd.api.types.is_numeric_dtype(value[key])]
+            if len(said) != len(value) or not set(keys) <= set(said):
+                yield f"the rows of {name}"
+            else:
+                aligned = value[keys].merge(said.drop_duplicates(keys), on=keys, how="left")
+                yield from _discrepancies(aligned, value.drop(columns=keys), tolerance, f"{name}.")
+        elif isinstance(value, Mapping):
+            yield from _discrepancies(said, value, tolerance, f"{prefix}{name}.")
+        elif said is None or not np.allclose(said, value, rtol=tolerance, atol=tolerance):
+            yield f"{prefix}{name}"
+
+
+def verify_prices(
+    model: pyo.ConcreteModel,
+    prices: Mapping[str, float],
+    solver: str | os.PathLike[str] = "extragradient",
+    *,
+    gap: float = Standard.gap,
+    tolerance: float = Standard.tolerance,
+) -> Solution:
+    """Hold some operators at `prices`, let everyone else reach equilibrium, and certify them all."""
+    solution = hold_and_certify(model, prices, Plan(load_solver(solver), Standard(gap, tolerance)))
+    if not solution.converged:
+        raise (Interrupted if solution.status == "interrupted" else NotConverged)(solution)
+    return solution
+
+
+def hold_and_certify(model: pyo.ConcreteModel, prices: Mapping[str, float], plan: Plan) -> Solution:
+    game = compile_game(model)
+    for name, price in prices.items():
+        require_leader(name, game.market.operators, "an operator")
+        variable = model.leader[name].price
+        if not (isinstance(price, int | float) and variable.lb <= price <= variable.ub):
+            raise InputError(
+                f"the price {name}={price} is outside its range [{variable.lb:g}, {variable.ub:g}]"
+            )
+    with one_thread():
+        held = compile_game(model, held=prices)
+        solution = solve_game(held, replace(plan, standard=None), None)[0]
+        said = ", ".join(f"{name} = {price:g}" for name, price in prices.items())
+        solution.notes.append(f"held at {said}, while everyone else reached equilibrium")
+        solution = replace(solution, fingerprint=fingerprint(game))
+        if not solution.converged or plan.standard is None:
+            return solution
+        variables = variables_of(game, solution)
+        certificate = examine(
+            game, variables, solution.multipliers, plan.standard, announce=plan.progress
+        ).certificate
+    solution.seconds["certify"] = certificate.seconds
+    return replace(solution, certificate=certificate, multipliers=certificate.multipliers)
+
+
+@one_thread()
+def pair_flows(
+    model: pyo.ConcreteModel, solution: Solution, pairs: Iterable[tuple[str, str]] | None = None
+) -> pd.DataFrame:
+    """The solution's `flows`, split by origin-destination pair: all of them, or those given."""
+    market = wiring_of(model).market
+    require_same_case(market, solution)
+    return flows_by_pair(Outcome(market, market_variables(market, solution)), pairs)
