@@ -1,1 +1,54 @@
-"""Certified equilibria of Mobility-as-a-Service markets."""
+"""Certified equilibria of Mobility-as-a-Service markets.
+
+The names below are the public interface. They are imported on first use, so that the command
+line can answer `--help` without loading torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from maas_opt.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from maas_opt.api import *  # noqa: F403
+
+__version__ = "0.1.0"
+__all__ = [  # noqa: F405
+    "Case",
+    "Certificate",
+    "Comparison",
+    "Design",
+    "InputError",
+    "InputWarning",
+    "Interrupted",
+    "MultiStart",
+    "NotConverged",
+    "Sensitivities",
+    "Solution",
+    "Sweep",
+    "VerdictWarning",
+    "apply_model_file",
+    "build_model",
+    "certify",
+    "compare",
+    "design",
+    "load_case",
+    "load_solution",
+    "multistart",
+    "pair_flows",
+    "save",
+    "sensitivities",
+    "solve",
+    "sweep",
+    "verify_prices",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'maas_opt' has no attribute {name!r}")
+    return getattr(import_module("maas_opt.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

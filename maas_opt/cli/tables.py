@@ -1,0 +1,157 @@
+"""Results as tables for a terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from maas_opt.certificate import Certificate, LeaderCheck
+from maas_opt.solution.record import Solution
+from maas_opt.studies.design import Design
+from maas_opt.studies.reproduce import Reproduction
+
+_COLOURS = {"nash": "green", "local": "yellow", "failed": "red", "refuted": "red"}
+_MOST_ROWS = 12
+
+
+def cell(value: Any) -> str:
+    if value is None or pd.isna(value):
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    if 0 < abs(value) < 1e-3:
+        return f"{value:.1e}"
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+    rows = list(rows)
+    built = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for n, name in enumerate(header):
+        words = any(isinstance(row[n], str) and not row[n].endswith("%") for row in rows)
+        built.add_column(Text(name), justify="left" if words else "right", overflow="fold")
+    for row in rows:
+        built.add_row(*(Text(cell(value)) for value in row))
+    return built
+
+
+def frame(data: pd.DataFrame) -> Table:
+    return table(list(data.columns), data.astype(object).to_numpy().tolist())
+
+
+def _line(text: str, style: str = "") -> Text:
+    return Text(text, style)
+
+
+def verdict_lines(certificate: Certificate) -> Iterator[RenderableType]:
+    yield _line(f"Verdict: {certificate.verdict}", f"bold {_COLOURS[certificate.verdict]}")
+    for reason in (*certificate.reasons, *certificate.notes):
+        yield _line(f"  {reason}")
+    rows = []
+    for name, check in certificate.leaders.items():
+        ipopt = check.ipopt
+        status = (
+            "not run"
+            if ipopt is None
+            else "solved"
+            if ipopt.status == 0
+            else f"status {ipopt.status}"
+        )
+        best = check.best_price if isinstance(check, LeaderCheck) else None
+        worst = max(vars(check.kkt).values())
+        rows.append(
+            [name, worst, status, ipopt and ipopt.moved, check.gain, check.gain_bound, best]
+        )
+    if rows:
+        yield table(["leader", "KKT", "Ipopt", "moved", "gain", "proven bound", "best price"], rows)
+
+
+def solution_tables(solution: Solution) -> Iterator[RenderableType]:
+    yield _line(
+        f"{solution.case}: {solution.message}", "bold" if solution.converged else "bold red"
+    )
+    yield _line(
+        f"  {solution.solver}, {solution.iterations:,} iterations, "
+        f"{solution.evaluations:,} evaluations, {solution.seconds['solve']:.2f} s"
+    )
+    for note in solution.notes:
+        yield _line(f"  {note}")
+    if solution.certificate is not None:
+        yield from verdict_lines(solution.certificate)
+    elif solution.converged:
+        yield _line("No certificate: this is a stationary point, which need not be an equilibrium.")
+    else:
+        yield _line("The figures below are the last iterate's, not an equilibrium's.", "red")
+
+    rows = []
+    for name, profit in solution.profits.items():
+        mean = None
+        if name not in solution.prices:
+            sold = solution.pairs["trips"] * solution.pairs[f"share.{name}"]
+            mean = float(solution.pairs[f"fare.{name}"] @ sold / sold.sum()) if sold.any() else None
+        rows.append(
+            [name, solution.prices.get(name), mean, profit, solution.wholesale_income.get(name)]
+        )
+    if rows:
+        yield table(["leader", "price", "mean fare", "profit", "wholesale income"], rows)
+    yield table(
+        ["option", "share", *(f"first on {name}" for name in solution.prices)],
+        (
+            [option, f"{share:.2%}"]
+            + [
+                f"{by[name]:.2%}" if (by := solution.operator_shares.get(option)) else None
+                for name in solution.prices
+            ]
+            for option, share in solution.shares.items()
+        ),
+    )
+    totals = ("traveller_welfare", "social_welfare", "transfers", "vehicle_distance")
+    yield table(
+        [name.replace("_", " ") for name in totals], [[getattr(solution, n) for n in totals]]
+    )
+    for header, values in (
+        (["constraint", "shadow price"], solution.multipliers),
+        (["variable", "value"], solution.variables),
+    ):
+        if values:
+            yield table(header, sorted(values.items(), key=lambda item: -abs(item[1]))[:_MOST_ROWS])
+        if len(values) > _MOST_ROWS:
+            yield _line(f"  and {len(values) - _MOST_ROWS:,} smaller, in summary.json")
+
+
+def design_tables(design: Design) -> Iterator[RenderableType]:
+    low, high = design.interval
+    yield _line(f"{design.case}: wholesale prices from {low:g} to {high:g}", "bold")
+    yield _line(f"Verdict, the worst of all its equilibria: {design.verdict or 'not certified'}")
+    for name, ends in (
+        ("Pareto-improving", design.pareto_range),
+        ("Operators'", design.operator_range),
+    ):
+        yield _line(f"{name} range: " + (f"[{ends[0]:.4f}, {ends[1]:.4f}]" if ends else "empty"))
+    if design.wholesale is not None and design.gains is not None:
+        yield _line(f"Best {design.objective} found: {cell(design.value)}")
+        rows = ([name, design.wholesale.get(name), gain] for name, gain in design.gains.items())
+        yield table(["", "wholesale price", "gain over no MaaS"], rows)
+    for note in design.notes:
+        yield _line(f"  {note}")
+
+
+def reproduction_tables(result: Reproduction) -> Iterator[RenderableType]:
+    verdicts = result.verdicts.set_index(["case", "scenario"])
+    for key, part in result.figures.groupby(["case", "scenario"], sort=False):
+        yield _line(", ".join(key), "bold")
+        rows = part[["figure", "paper", "ours", "at_paper_prices"]].to_numpy().tolist()
+        rows.append(["verdict", None, *verdicts.loc[key, ["ours", "at_paper_prices"]]])
+        yield table(["", "paper", "ours", "ours at the paper's prices"], rows)
+    yield _line("Findings", "bold")
+    yield frame(result.findings)
+    for text in result.skipped:
+        yield _line(f"Skipped {text}", "yellow")

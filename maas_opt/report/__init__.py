@@ -1,0 +1,1 @@
+"""Result folders, with their plots and their HTML report."""

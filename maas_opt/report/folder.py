@@ -1,0 +1,96 @@
+"""Write any result to a folder."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from maas_opt.errors import InputError
+from maas_opt.report.page import render
+from maas_opt.solution.files import replacing, write_csv, write_json
+from maas_opt.solution.record import Solution
+from maas_opt.solution.store import FILES, write_solution
+from maas_opt.studies.compare import Comparison
+from maas_opt.studies.design import Design
+from maas_opt.studies.multistart import MultiStart
+from maas_opt.studies.reproduce import Reproduction
+from maas_opt.studies.sensitivity import Sensitivities
+from maas_opt.studies.sweep import Sweep
+
+Result = Solution | Comparison | Sweep | Design | MultiStart | Sensitivities | Reproduction
+_REPRODUCED = ("figures", "verdicts", "findings", "convergence", "shifted_starts", "flows")
+# What each kind writes, so that a clash with the user's own files shows before a long run.
+ENTRIES: dict[type, tuple[str, ...]] = {
+    Solution: (*FILES, "report.html"),
+    Comparison: ("compare.csv", "compare.png", "solvers", "report.html"),
+    Sweep: ("sweep.csv", "points", "report.html"),
+    Design: ("design.json", "scan.csv", "baseline", "best", "report.html"),
+    MultiStart: ("multistart.csv", "points"),
+    Sensitivities: ("sensitivities.csv",),
+    Reproduction: (*(f"{name}.csv" for name in _REPRODUCED), "sweeps", "report.html"),
+}
+
+
+def save(result: Result, folder: str | os.PathLike[str]) -> None:
+    """Write a result's files. They replace an earlier result's only once all are complete."""
+    save_with(result, Path(folder), {})
+
+
+def save_with(result: Result, folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+    if type(result) not in ENTRIES:
+        raise InputError(
+            f"save takes the result of a solve or a study, not {type(result).__name__}"
+        )
+    with replacing(folder) as new:
+        _write(result, new)
+        for name, table in tables.items():
+            write_csv(table, new / name)
+        if "report.html" in ENTRIES[type(result)]:
+            (new / "report.html").write_text(render(result), encoding="utf-8")
+
+
+def file_name(text: str) -> str:
+    """A user's text as one harmless part of a path."""
+    return re.sub(r"[^\w-]+", "_", text)[:80].strip("_") or "unnamed"
+
+
+def _write_each(solutions: Mapping[str, Solution | None], folder: Path) -> None:
+    for name, solution in solutions.items():
+        if solution is not None:
+            place = folder / file_name(name)
+            while place.exists():
+                place = place.with_name(f"{place.name}_")
+            place.mkdir(parents=True)
+            write_solution(solution, place)
+
+
+def _write(result: Result, folder: Path) -> None:
+    match result:
+        case Solution():
+            write_solution(result, folder)
+        case Comparison():
+            write_csv(result.table, folder / "compare.csv")
+            _write_each(result.solutions, folder / "solvers")
+        case Sweep() | MultiStart():
+            write_csv(result.table, folder / ENTRIES[type(result)][0])
+            _write_each({str(n): s for n, s in enumerate(result.solutions)}, folder / "points")
+        case Design():
+            write_json(result.summary(), folder / "design.json")
+            write_csv(result.scan, folder / "scan.csv")
+            _write_each({"baseline": result.baseline, "best": result.best}, folder)
+        case Sensitivities():
+            table = result.table.assign(missing=pd.Series(result.missing, dtype=object))
+            write_csv(table.reset_index(), folder / "sensitivities.csv")
+            if result.fares:
+                fares = pd.concat(result.fares, names=["platform"])
+                write_csv(fares.reset_index(), folder / "fare_sensitivities.csv")
+        case Reproduction():
+            for name in _REPRODUCED:
+                write_csv(getattr(result, name), folder / f"{name}.csv")
+            for name, sweep in result.sweeps.items():
+                (folder / "sweeps" / name).mkdir(parents=True)
+                _write(sweep, folder / "sweeps" / name)

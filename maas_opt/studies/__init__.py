@@ -1,0 +1,1 @@
+"""Many equilibria at once: comparisons, sweeps, design and the paper's experiments."""

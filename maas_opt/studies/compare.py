@@ -1,0 +1,105 @@
+"""Run several methods on one model, from one start."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+import pyomo.environ as pyo
+
+from maas_opt.arrays import largest
+from maas_opt.certificate import Standard
+from maas_opt.equilibrium.compile import compile_game
+from maas_opt.equilibrium.loop import first_state
+from maas_opt.equilibrium.settings import Solver, load_solver
+from maas_opt.errors import InputError
+from maas_opt.solution.point import start_of
+from maas_opt.solution.record import Solution
+from maas_opt.solution.solve import Plan, Progress, solve_game
+from maas_opt.threads import one_thread
+
+SOLVERS = ("extragradient", "newton", "gauss-seidel", "jacobi", "paper")
+SECONDS = 120.0  # for each solver that sets no limit of its own
+_COLUMNS = ["solver", "converged", "iterations", "evaluations", "seconds", "residual", "verdict"]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`table` has a row for each solver. One that raised an error has no entry in `solutions`.
+
+    `distance.NAME` is the largest difference from that solver's result in any time, price or
+    fare. `distance` is the same from the first solver that converged.
+    """
+
+    case: str
+    table: pd.DataFrame
+    solutions: dict[str, Solution]
+
+
+def compare(
+    model: pyo.ConcreteModel,
+    solvers: Iterable[str | os.PathLike[str]] = SOLVERS,
+    *,
+    start: Solution | Mapping[str, float] | None = None,
+    certify: bool = True,
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+) -> Comparison:
+    """Run each solver within the limits. None restarts from a refutation, or stops the others."""
+    loaded = [
+        load_solver(s, max_iterations=max_iterations, max_seconds=max_seconds) for s in solvers
+    ]
+    comparison = run_comparison(model, loaded, start, Standard() if certify else None)
+    if (comparison.table["status"] == "interrupted").any():
+        raise KeyboardInterrupt
+    return comparison
+
+
+@one_thread()
+def run_comparison(
+    model: pyo.ConcreteModel,
+    solvers: Sequence[Solver],
+    start: Solution | Mapping[str, float] | None,
+    standard: Standard | None,
+    progress: Progress = lambda _: None,
+) -> Comparison:
+    names = [solver.name for solver in solvers]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"compare needs solvers with different names, not: {', '.join(names)}")
+    game = compile_game(model)
+    first_state(game, start_of(game, start))  # refuses a bad start, and warms up for the first run
+    rows, solutions, points = [], {}, {}
+    for solver in solvers:
+        progress(f"running {solver.name}")
+        limited = solver.model_copy(update={"max_seconds": solver.max_seconds or SECONDS})
+        began, row = time.perf_counter(), {"solver": solver.name, "converged": False}
+        try:
+            solution, points[solver.name] = solve_game(
+                game, Plan(limited, standard, 0, progress), start
+            )
+        except Exception as error:
+            row |= {"seconds": time.perf_counter() - began, "status": "error"}
+            rows.append(row | {"message": f"{type(error).__name__}: {error}"})
+            continue
+        solutions[solver.name] = solution
+        row |= {name: getattr(solution, name) for name in (*_COLUMNS, "status", "message")}
+        row |= {f"prices.{name}": price for name, price in solution.prices.items()}
+        rows.append(row | {"seconds": solution.seconds["solve"]})
+        if solution.status == "interrupted":
+            break
+
+    first = next((name for name, solution in solutions.items() if solution.converged), None)
+    for row in rows:
+        if (name := str(row["solver"])) in points:
+            distances = {other: largest(points[name] - point) for other, point in points.items()}
+            row |= {f"distance.{other}": distance for other, distance in distances.items()}
+            row["distance"] = distances.get(first or "")
+    columns = [*_COLUMNS, *(f"prices.{name}" for name in game.market.operators), "distance"]
+    columns += [*(f"distance.{name}" for name in points), "status", "message"]
+    table = pd.DataFrame(rows, columns=columns).astype(
+        {"iterations": "Int64", "evaluations": "Int64"}
+    )
+    return Comparison(game.market.case.name, table, solutions)

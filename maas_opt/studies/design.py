@@ -1,0 +1,219 @@
+"""Choose the wholesale prices."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from maas_opt.arrays import Floats
+from maas_opt.case import Case
+from maas_opt.certificate import Standard, Verdict
+from maas_opt.equilibrium.settings import load_solver
+from maas_opt.errors import InputError, did_you_mean
+from maas_opt.solution.record import FORMAT, Solution
+from maas_opt.solution.solve import Plan
+from maas_opt.studies.pareto import Range, no_loss_ranges, scan
+from maas_opt.studies.recipe import Models, Recipe
+from maas_opt.studies.wholesale import TRAVELLERS, Trial, WholesaleMarket
+from maas_opt.travellers import Perturbation
+
+OBJECTIVES = ("total-profit", "social-welfare", "nash-bargaining")
+INTERVAL, POINTS = (0.0, 10.0), 21
+_WORST_FIRST: tuple[Verdict | None, ...] = ("refuted", "failed", None, "local", "nash")
+Score = Callable[[Floats], tuple[float, Floats]]  # of the gains, with its gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The ranges are of one price paid to all operators, and the widest if there are several.
+
+    `wholesale`, `value`, `gains` and `best` are None if no prices meet the request. The prices are
+    the best that a local search found, from the best points of `scan`.
+    """
+
+    case: str
+    objective: str
+    interval: Range
+    within_pareto: bool
+    pareto_range: Range | None  # no operator, nor travellers in total, is worse off
+    operator_range: Range | None  # no operator is worse off: the paper's range
+    wholesale: dict[str, float] | None
+    value: float | None
+    gains: dict[str, float] | None  # over the market without platforms
+    verdict: Verdict | None  # the worst of all the equilibria that were certified
+    notes: list[str]
+    baseline: Solution
+    best: Solution | None
+    scan: pd.DataFrame
+
+    def summary(self) -> dict[str, Any]:
+        """What `design.json` holds."""
+        fields = {n: v for n, v in vars(self).items() if n not in ("baseline", "best", "scan")}
+        return {"format": FORMAT, **fields}
+
+
+def design(
+    case: Case,
+    objective: str = "total-profit",
+    *,
+    interval: Range = INTERVAL,
+    within_pareto: bool = False,
+    points: int = POINTS,
+    models: Models = (),
+    perturbation: Perturbation | None = None,
+    solver: str | os.PathLike[str] = "extragradient",
+    certify: bool = True,
+) -> Design:
+    """Find the Pareto-improving range of the wholesale price, and the best price by operator.
+
+    Args:
+        objective: "total-profit", "social-welfare" or "nash-bargaining".
+        interval, points: where to look, and the size of the grid that brackets the roots.
+        within_pareto: keep each price in the Pareto range, and everyone no worse off.
+        models: model files, or functions like their `extend`.
+    """
+    plan = Plan(load_solver(solver), Standard() if certify else None)
+    recipe = Recipe.of(case, models, perturbation)
+    return run_design(recipe, objective, interval, within_pareto, points, plan)
+
+
+def run_design(
+    recipe: Recipe, objective: str, interval: Range, within_pareto: bool, points: int, plan: Plan
+) -> Design:
+    if objective not in OBJECTIVES:
+        raise InputError(
+            f"the objective {objective!r} is none of {', '.join(OBJECTIVES)}"
+            + did_you_mean(objective, OBJECTIVES)
+        )
+    if not 0 <= interval[0] < interval[1] < math.inf or points < 2:
+        raise InputError("the interval needs 0 <= start < stop, and at least 2 points")
+    market = WholesaleMarket(recipe, plan)
+    trials, notes = scan(market, interval, points), list(market.notes)
+    if any(
+        isinstance(p.wholesale, dict) and str in map(type, p.wholesale.values())
+        for p in recipe.case.settings.platforms.values()
+    ):
+        notes.append("the case's tables of wholesale prices by link give way to one price each")
+    if idle := [trial.prices[0] for trial in trials if not market.has_customers(trial)]:
+        notes.append(f"no platform has customers from the price {min(idle):g}, which is left out")
+
+    def widest(group: list[str], name: str) -> Range | None:
+        ranges = no_loss_ranges(market, trials, group)
+        if not ranges:
+            notes.append(f"the {name} is empty between {interval[0]:g} and {interval[1]:g}")
+        elif len(ranges) > 1:
+            notes.append(
+                f"the {name} has several parts: "
+                + ", ".join(f"[{a:.6g}, {b:.6g}]" for a, b in ranges)
+            )
+        return max(ranges, key=lambda ends: ends[1] - ends[0], default=None)
+
+    pareto = widest([*market.operators, TRAVELLERS], "Pareto-improving range")
+    operators = widest(market.operators, "operators' range")
+    trials += [market.at(end, certify=True) for end in {*(pareto or ()), *(operators or ())}]
+    trials = list({trial.prices[0]: trial for trial in trials}.values())
+
+    box, best = pareto if within_pareto else interval, None
+    if box is not None:
+        best = _optimise(market, trials, objective, box, within_pareto, notes)
+    solutions = [market.baseline, *(trial.solution for trial in (*trials, best) if trial)]
+    return Design(
+        case=recipe.case.name,
+        objective=objective,
+        interval=interval,
+        within_pareto=within_pareto,
+        pareto_range=pareto,
+        operator_range=operators,
+        wholesale=_named(market.sellers, best.prices) if best else None,
+        value=_value(objective, best) if best else None,
+        gains=_named(market.parties, best.gains) if best else None,
+        verdict=min((solution.verdict for solution in solutions), key=_WORST_FIRST.index),
+        notes=notes,
+        baseline=market.baseline,
+        best=best.solution if best else None,
+        scan=market.table(trials),
+    )
+
+
+def _named(names: list[str], values: Floats) -> dict[str, float]:
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def _value(objective: str, trial: Trial) -> float:
+    if objective == "nash-bargaining":
+        return float(np.prod(trial.gains[:-1]))
+    profits = sum(trial.solution.profits.values())
+    return profits if objective == "total-profit" else trial.solution.social_welfare
+
+
+def _score(objective: str, money: float) -> Score:
+    def score(gains: Floats) -> tuple[float, Floats]:
+        counted = np.append(np.ones(len(gains) - 1), objective == "social-welfare")
+        if objective != "nash-bargaining":
+            return float(counted @ gains) / money, counted / money
+        # Below a small gain the logarithm goes on as its tangent, which leads back to gains.
+        least = np.maximum(gains, 1e-4 * money)
+        return float(counted @ (np.log(least / money) + gains / least - 1)), counted / least
+
+    return score
+
+
+def _optimise(
+    market: WholesaleMarket,
+    trials: list[Trial],
+    objective: str,
+    box: Range,
+    no_losers: bool,
+    notes: list[str],
+) -> Trial | None:
+    money = max(float(np.abs(trial.gains).max()) for trial in trials) or 1.0
+    score = _score(objective, money)
+    protected = [n for n, name in enumerate(market.parties) if name not in market.platforms]
+
+    def slopes(prices: Floats) -> Floats:
+        """At a kink there is no derivative, and one side's slope serves the search."""
+        here = market.at(prices)
+        if np.isfinite(here.slopes).all():
+            return here.slopes
+        steps = 1e-4 * np.eye(len(prices))
+        return np.column_stack([(market.at(prices + s).gains - here.gains) / 1e-4 for s in steps])
+
+    def acceptable(trial: Trial) -> bool:
+        if objective == "nash-bargaining" and not (trial.gains[:-1] > 0).all():
+            return False
+        return not no_losers or trial.gains[protected].min() >= -1e-7 * money
+
+    constraint = {
+        "type": "ineq",
+        "fun": lambda prices: market.at(prices).gains[protected] / money,
+        "jac": lambda prices: slopes(prices)[protected] / money,
+    }
+    inside = [t for t in trials if box[0] <= t.prices[0] <= box[1]] + [market.at(sum(box) / 2)]
+    inside.sort(key=lambda trial: trial.prices[0])
+    values = np.array([-np.inf, *(score(trial.gains)[0] for trial in inside), -np.inf])
+    peaks = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] > values[2:]))
+    found = list(inside)
+    for peak in sorted(peaks, key=lambda n: -values[n + 1])[:2]:
+        result = minimize(
+            lambda prices: -score(market.at(np.clip(prices, *box)).gains)[0],
+            inside[peak].prices,
+            jac=lambda prices: -score(market.at(prices).gains)[1] @ slopes(prices),
+            method="SLSQP",
+            bounds=[box] * len(market.sellers),
+            constraints=[constraint] * no_losers,
+            options={"ftol": 1e-10, "maxiter": 60},
+        )
+        found.append(market.at(np.clip(result.x, *box), certify=True))
+        if not result.success:
+            notes.append(f"a search for the best prices ended early: {result.message}")
+    best = max(filter(acceptable, found), key=lambda trial: score(trial.gains)[0], default=None)
+    if best is None:
+        notes.append("no wholesale prices were found at which every operator and platform gains")
+    return best and market.at(best.prices, certify=True)

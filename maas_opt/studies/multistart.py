@@ -1,0 +1,103 @@
+"""Look for several equilibria, from seeded random starts."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from maas_opt.arrays import Floats
+from maas_opt.certificate import Standard
+from maas_opt.equilibrium.compile import compile_game
+from maas_opt.equilibrium.game import Game
+from maas_opt.equilibrium.settings import load_solver
+from maas_opt.errors import InputError
+from maas_opt.solution.figures import flattened
+from maas_opt.solution.record import Solution
+from maas_opt.solution.solve import Plan, solve_game
+from maas_opt.solution.verify import certify_game
+from maas_opt.threads import one_thread
+
+_RANK = {"nash": 0, "local": 1, "failed": 2, "refuted": 3}
+
+
+@dataclass(frozen=True, eq=False)
+class MultiStart:
+    """The distinct stationary points that were found, equilibria first, one to a row of `table`.
+
+    `failures` has the message of each start that did not converge.
+    """
+
+    case: str
+    table: pd.DataFrame
+    solutions: list[Solution]
+    failures: list[str]
+
+
+def multistart(
+    model: pyo.ConcreteModel,
+    starts: int = 20,
+    *,
+    seed: int = 0,
+    solver: str | os.PathLike[str] = "extragradient",
+) -> MultiStart:
+    """Solve from random prices and fares, and certify each distinct point that is reached."""
+    return run_multistart(model, starts, seed, Plan(load_solver(solver), Standard()))
+
+
+@one_thread()
+def run_multistart(model: pyo.ConcreteModel, starts: int, seed: int, plan: Plan) -> MultiStart:
+    if starts < 1 or seed < 0:
+        raise InputError("multistart needs at least 1 start, and a seed that is not negative")
+    game, random = compile_game(model), np.random.default_rng(seed)
+    found: list[Solution] = []
+    counts: list[int] = []
+    failures = []
+    for number in range(starts):
+        plan.progress(f"start {number + 1} of {starts}")
+        solution, _ = solve_game(game, replace(plan, standard=None), _random_start(game, random))
+        if solution.status == "interrupted":
+            raise KeyboardInterrupt
+        if not solution.converged:
+            failures.append(f"start {number + 1}: {solution.message}")
+        elif same := [n for n, earlier in enumerate(found) if _same(solution, earlier)]:
+            counts[same[0]] += 1
+        else:
+            certificate = certify_game(game, solution, plan.standard or Standard())
+            solution.seconds["certify"] = certificate.seconds
+            found.append(replace(solution, certificate=certificate))
+            counts.append(1)
+
+    order = sorted(range(len(found)), key=lambda n: (_RANK[str(found[n].verdict)], -counts[n]))
+    fields = ("verdict", "prices", "profits", "shares", "traveller_welfare", "social_welfare")
+    rows = [
+        {"point": rank, "starts": counts[n]} | flattened({f: getattr(found[n], f) for f in fields})
+        for rank, n in enumerate(order)
+    ]
+    table = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["point", "starts", "verdict"])
+    return MultiStart(game.market.case.name, table, [found[n] for n in order], failures)
+
+
+def _random_start(game: Game, random: np.random.Generator) -> dict[str, float]:
+    """Uniform in the logarithm over three decades, since a range's top is mostly a plateau."""
+    start = {}
+    for player in game.players:
+        own = game.market.own[player.name]
+        lower, upper = game.lower[own].min(), game.upper[own].max()
+        start[player.name] = float(lower + (upper - lower) * 10 ** random.uniform(-3, 0))
+    return start
+
+
+def _same(first: Solution, second: Solution) -> bool:
+    """Compare what is paid and chosen, since a price that nobody pays may rest anywhere."""
+
+    def marks(solution: Solution) -> Floats:
+        shares = solution.pairs.filter(like="share.").to_numpy().ravel()
+        return np.append(
+            shares, np.array(list(solution.profits.values())) / solution.pairs["trips"].sum()
+        )
+
+    return bool(np.allclose(marks(first), marks(second), rtol=1e-5, atol=1e-5))

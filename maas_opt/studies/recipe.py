@@ -1,0 +1,53 @@
+"""All that it takes to build a model again with some numbers changed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+import pyomo.environ as pyo
+
+from maas_opt.case import Case
+from maas_opt.errors import InputError
+from maas_opt.leaders.blocks import build_model
+from maas_opt.leaders.model_files import ModelFile, set_parameters
+from maas_opt.travellers import Perturbation
+
+PARAM = "param."  # a key with this prefix names a mutable Param, and any other a key of case.toml
+Extension = Callable[[pyo.ConcreteModel], object]
+Models = Iterable[str | os.PathLike[str] | Extension]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    case: Case
+    extensions: tuple[Extension, ...] = ()
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    perturbation: Perturbation | None = None
+
+    @classmethod
+    def of(cls, case: Case, models: Models, perturbation: Perturbation | None = None) -> Recipe:
+        if not isinstance(case, Case):
+            raise InputError(
+                f"expected a case from load_case, not {type(case).__name__}: the model is rebuilt "
+                "at each point, so pass what you add to it as models=[extend]"
+            )
+        one = isinstance(models, str | os.PathLike) or callable(models)
+        listed: list[str | os.PathLike[str] | Extension] = [models] if one else list(models)  # type: ignore[list-item]
+        extensions = tuple(m if callable(m) else ModelFile.read(m) for m in listed)
+        return cls(case, extensions, {}, perturbation)
+
+    def build(self, changes: Mapping[str, object] | None = None) -> pyo.ConcreteModel:
+        keys, parameters = {}, dict(self.parameters)
+        for key, value in (changes or {}).items():
+            if key.startswith(PARAM):
+                parameters[key.removeprefix(PARAM)] = value  # type: ignore[assignment]
+            else:
+                keys[key] = value
+        case = self.case.changed(keys) if keys else self.case
+        model = build_model(case, perturbation=self.perturbation)
+        for extend in self.extensions:
+            extend(model)
+        set_parameters(model, parameters)
+        return model

@@ -1,0 +1,126 @@
+"""Run every experiment of Yao, Ma and Zhang, and set our results beside theirs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from maas_opt import shipped
+from maas_opt.case import Case, load_case
+from maas_opt.certificate import Standard
+from maas_opt.equilibrium.compile import compile_game
+from maas_opt.equilibrium.loop import run
+from maas_opt.equilibrium.settings import load_solver
+from maas_opt.errors import InputError
+from maas_opt.leaders.blocks import build_model
+from maas_opt.solution.figures import flattened
+from maas_opt.solution.record import Solution
+from maas_opt.solution.solve import Plan, Progress, solve_model
+from maas_opt.solution.verify import hold_and_certify, pair_flows
+from maas_opt.studies.design import INTERVAL
+from maas_opt.studies.findings import findings
+from maas_opt.studies.paper_figures import SCENARIOS
+from maas_opt.studies.pareto import no_loss_ranges, scan
+from maas_opt.studies.recipe import Recipe
+from maas_opt.studies.sweep import Sweep, run_sweep
+from maas_opt.studies.wholesale import WholesaleMarket
+from maas_opt.threads import one_thread
+
+SWEEPS = {
+    "wholesale": ("platforms.MaaS.wholesale", np.arange(36) / 10),
+    "value-of-time": ("demand.1-7.value_of_time", np.linspace(0.5, 2, 7)),
+    "capacity": ("links.3-4.capacity", np.linspace(100, 600, 11)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Reproduction:
+    figures: pd.DataFrame  # case, scenario, figure, paper, ours, at_paper_prices
+    verdicts: pd.DataFrame  # case, scenario, ours, at_paper_prices, reasons
+    findings: pd.DataFrame  # finding, paper, ours, holds
+    convergence: pd.DataFrame  # the histories of the paper's method and ours, by solver
+    shifted_starts: pd.DataFrame  # shift, fraction, replicate, converged, distance
+    flows: pd.DataFrame  # on small, by scenario and pair
+    sweeps: dict[str, Sweep]
+    skipped: list[str]
+
+
+def _shipped(name: str) -> Case:
+    return load_case(shipped.entries("cases")[name])
+
+
+def reproduce(progress: Progress = lambda _: None) -> Reproduction:
+    plan = Plan(load_solver(shipped.entries("solvers")["extragradient"]), Standard())
+    small, skipped = _shipped("small"), []
+    cases = {"small": small}
+    try:
+        cases["sioux-falls"] = _shipped("sioux-falls")
+    except InputError as error:
+        skipped.append(f"the Sioux Falls table: {error}")
+
+    figures, verdicts, flows = [], [], []
+    solutions: dict[tuple[str, str], Solution] = {}
+    for scenario in (scenario for scenario in SCENARIOS if scenario.case in cases):
+        progress(f"{scenario.case}, {scenario.name}")
+        case, printed = cases[scenario.case].changed(scenario.settings), scenario.printed
+        model = build_model(case if "shares.MaaS" in printed else case.without_platforms())
+        solutions[scenario.case, scenario.name] = ours = solve_model(model, plan)
+        held = hold_and_certify(model, {n: printed[f"prices.{n}"] for n in ours.prices}, plan)
+        label = {"case": scenario.case, "scenario": scenario.name}
+        found, there = flattened(ours.summary()), flattened(held.summary())
+        figures += [
+            label | {"figure": n, "paper": value, "ours": found[n], "at_paper_prices": there[n]}
+            for n, value in printed.items()
+        ]
+        reasons = "; ".join(held.certificate.reasons) if held.certificate else held.message
+        verdicts.append(
+            label | {"ours": ours.verdict, "at_paper_prices": held.verdict, "reasons": reasons}
+        )
+        if scenario.case == "small" and not scenario.settings:
+            flows.append(pair_flows(model, ours).assign(scenario=scenario.name))
+
+    progress("the paper's algorithm")
+    paper = load_solver(shipped.entries("solvers")["paper"])
+    runs = [solve_model(build_model(small), Plan(paper, None)), solutions["small", "with MaaS"]]
+    convergence = pd.concat([s.history.assign(solver=s.solver) for s in runs], ignore_index=True)
+    progress("150 shifted starts")
+    shifted = shifted_starts(small, plan)
+    sweeps = {}
+    for name, (key, values) in SWEEPS.items():
+        progress(f"the sweep over {key}")
+        sweeps[name] = run_sweep(Recipe(small), {key: values}, plan)
+    progress("the range of wholesale prices")
+    market = WholesaleMarket(Recipe(small), replace(plan, standard=None))
+    ranges = no_loss_ranges(market, scan(market, INTERVAL, 11), market.operators)
+    return Reproduction(
+        figures=pd.DataFrame(figures),
+        verdicts=pd.DataFrame(verdicts),
+        findings=findings(solutions, sweeps, runs[0], shifted, ranges),
+        convergence=convergence,
+        shifted_starts=shifted,
+        flows=pd.concat(flows, ignore_index=True),
+        sweeps=sweeps,
+        skipped=skipped,
+    )
+
+
+@one_thread()
+def shifted_starts(case: Case, plan: Plan, replicates: int = 10) -> pd.DataFrame:
+    """Raise a random fraction of the start's variables by 1, 5 or 10%, and solve by our method."""
+    game, random = compile_game(build_model(case)), np.random.default_rng(0)
+    base = run(game, plan.solver, game.start).state.variables
+    rows = []
+    for shift, fraction, replicate in product(
+        (0.01, 0.05, 0.1), (0.2, 0.4, 0.6, 0.8, 1.0), range(replicates)
+    ):
+        start = game.start.copy()
+        start[random.permutation(len(start))[: round(fraction * len(start))]] *= 1 + shift
+        ended = run(game, plan.solver, start)
+        if ended.status == "interrupted":
+            raise KeyboardInterrupt
+        distance = float(np.linalg.norm(ended.state.variables - base))
+        rows.append((shift, fraction, replicate, ended.status == "converged", distance))
+    return pd.DataFrame(rows, columns=["shift", "fraction", "replicate", "converged", "distance"])

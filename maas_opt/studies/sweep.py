@@ -1,0 +1,254 @@
+"""Solve and certify a case at every point of a grid."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import math
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import redirect_stdout, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maas_opt.case import Case
+from maas_opt.certificate import Standard
+from maas_opt.equilibrium.compile import compile_game
+from maas_opt.equilibrium.settings import Solver, load_solver
+from maas_opt.errors import InputError
+from maas_opt.leaders.model_files import ModelFile
+from maas_opt.solution.figures import flattened
+from maas_opt.solution.files import replacing
+from maas_opt.solution.point import fingerprint
+from maas_opt.solution.record import Solution
+from maas_opt.solution.solve import Plan, solve_model
+from maas_opt.solution.store import load_solution, write_solution
+from maas_opt.studies.recipe import Models, Recipe
+from maas_opt.studies.workers import workers
+from maas_opt.travellers import Perturbation
+
+MOST_POINTS = 10_000
+Point = dict[str, Any]
+_ONE_AT_A_TIME = (
+    threading.Lock()
+)  # Pyomo and Ipopt are not thread-safe, and Dask workers have threads
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`table` has a row for each point. A point whose `status` is "error" has no solution."""
+
+    case: str
+    keys: list[str]
+    table: pd.DataFrame
+    solutions: list[Solution | None]
+
+
+def sweep(
+    case: Case,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    models: Models = (),
+    perturbation: Perturbation | None = None,
+    solver: str | os.PathLike[str] = "extragradient",
+    certify: bool = True,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Sweep:
+    """Solve every combination of the values in `vary`.
+
+    Args:
+        vary: values by dotted key of `case.toml`, or by `param.` and the name of a mutable Param.
+        models: model files, or functions like their `extend`, to apply at each point.
+        jobs, scheduler: a number of local processes, or the address of a Dask scheduler.
+        checkpoint: a folder that keeps finished points, so that the same sweep resumes.
+    """
+    plan = Plan(load_solver(solver), Standard() if certify else None)
+    folder = None if checkpoint is None else Path(checkpoint)
+    return run_sweep(Recipe.of(case, models, perturbation), vary, plan, jobs, scheduler, folder)
+
+
+def run_sweep(
+    recipe: Recipe,
+    vary: Mapping[str, Iterable[Any]],
+    plan: Plan,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: Path | None = None,
+) -> Sweep:
+    axes = {key: np.array(list(values), dtype=object).tolist() for key, values in vary.items()}
+    count = math.prod(map(len, axes.values()))
+    if not axes or not 0 < count <= MOST_POINTS:
+        raise InputError(f"a sweep needs a key to vary, and 1 to {MOST_POINTS:,} points")
+    points = [
+        {
+            key: v.item() if isinstance(v, np.generic) else v
+            for key, v in zip(axes, values, strict=True)
+        }
+        for values in itertools.product(*axes.values())
+    ]
+    identity = _identity(recipe, points, plan)
+    if jobs > 1:
+        try:
+            pickle.dumps(recipe)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise InputError(
+                f"with jobs, models must be files or top-level functions: {error}"
+            ) from None
+
+    results: dict[int, Solution | str] = {}
+    kept = None if checkpoint is None else checkpoint / identity
+    for number in range(count):
+        if kept is not None and (kept / str(number)).is_dir():
+            with suppress(InputError):
+                results[number] = load_solution(kept / str(number))
+    if results:
+        plan.progress(f"resuming: {len(results)} of {count} points were already finished")
+    parents = _parents([len(values) for values in axes.values()])
+    for number, result in _run(recipe, points, parents, plan, results, jobs, scheduler):
+        if kept is not None and isinstance(result, Solution):
+            with replacing(kept / str(number)) as folder:
+                write_solution(result, folder)
+        plan.progress(f"point {len(results)} of {count}")
+
+    ordered = [results[number] for number in range(count)]
+    rows = [{"point": n, **points[n], **_row(result)} for n, result in enumerate(ordered)]
+    columns = dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row)
+    solutions = [result if isinstance(result, Solution) else None for result in ordered]
+    return Sweep(recipe.case.name, list(axes), pd.DataFrame(rows, columns=list(columns)), solutions)
+
+
+def _identity(recipe: Recipe, points: list[Point], plan: Plan) -> str:
+    """Tells this sweep's finished points from another's. A sweep with no valid point fails here."""
+    errors = []
+    for point in points:
+        try:
+            model = fingerprint(compile_game(recipe.build(point)))
+        except InputError as error:
+            errors.append(error)
+            continue
+        sources = [e.source if isinstance(e, ModelFile) else "" for e in recipe.extensions]
+        parts = (recipe.case.fingerprint(), model, sources, points, plan.solver, plan.standard)
+        return hashlib.sha256(repr((parts, plan.restarts)).encode()).hexdigest()[:16]
+    raise errors[0]
+
+
+def _parents(shape: list[int]) -> dict[int, int | None]:
+    """The point that each one starts from, coarse points first.
+
+    The tree depends on the grid alone, so results do not depend on who finishes when.
+    """
+    places = np.indices(shape).reshape(len(shape), -1).T
+    parents: dict[int, int | None] = {}
+    distance, nearest = np.full(len(places), np.inf), np.full(len(places), -1)
+    number = int(np.ravel_multi_index([size // 2 for size in shape], shape))
+    for _ in places:
+        parents[number] = None if nearest[number] < 0 else int(nearest[number])
+        here = np.abs(places - places[number]).sum(1)
+        nearest[here < distance] = number
+        distance = np.minimum(distance, here)
+        number = int(distance.argmax())
+    return parents
+
+
+def _run(
+    recipe: Recipe,
+    points: list[Point],
+    parents: Mapping[int, int | None],
+    plan: Plan,
+    results: dict[int, Solution | str],
+    jobs: int,
+    scheduler: str | None,
+) -> Iterable[tuple[int, Solution | str]]:
+    """Fill `results`, and yield each as it comes."""
+
+    def start(number: int | None) -> Solution | None:
+        while number is not None:
+            if isinstance(found := results.get(number), Solution) and found.converged:
+                return found
+            number = parents[number]
+        return None
+
+    waiting = [number for number in parents if number not in results]
+    running: dict[Future[Any], int] = {}
+    retried: set[int] = set()
+    with workers(jobs, scheduler) as (submit, width):
+        while waiting or running:
+            ready = (n for n in waiting if parents[n] is None or parents[n] in results)
+            for number in list(itertools.islice(ready, max(width() - len(running), 0))):
+                waiting.remove(number)
+                task = (recipe, points[number], plan.solver, plan.standard, plan.restarts)
+                running[submit(_solve_point, *task, start(parents[number]))] = number
+            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+                number = running.pop(future)
+                if future.cancelled():
+                    raise InputError("the cluster went away. Run the sweep again to resume it")
+                if (error := future.exception()) is None:
+                    results[number] = future.result()
+                elif number in retried:
+                    results[number] = f"its worker failed: {type(error).__name__}: {error}"
+                else:
+                    retried.add(number)
+                    waiting.insert(0, number)
+                    continue
+                yield number, results[number]
+
+
+def _solve_point(
+    recipe: Recipe,
+    point: Point,
+    solver: Solver,
+    standard: Standard | None,
+    restarts: int,
+    start: Solution | None,
+) -> Solution | str:
+    """The point's solution, or why it has none."""
+    with _ONE_AT_A_TIME, redirect_stdout(sys.stderr):
+        try:
+            solution = solve_model(recipe.build(point), Plan(solver, standard, restarts), start)
+        except InputError as error:
+            return str(error)
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+    if solution.status == "interrupted":
+        raise KeyboardInterrupt
+    return replace(solution, _market=None)
+
+
+def summary_row(solution: Solution) -> dict[str, Any]:
+    """The summary's fields under dotted names."""
+    return flattened(
+        {k: v for k, v in solution.summary().items() if k not in ("notes", "fingerprint")}
+    )
+
+
+def _row(result: Solution | str) -> dict[str, Any]:
+    if isinstance(result, Solution):
+        return summary_row(result)
+    return {"converged": False, "verdict": None, "status": "error", "message": result}
+
+
+def parse_range(text: str) -> tuple[str, Sequence[float]]:
+    """`KEY=START:STOP:COUNT`, as a key and its values."""
+    key, _, span = text.rpartition("=")
+    try:
+        start, stop, count = span.split(":")
+        ends, number = (float(start), float(stop)), int(count)
+        if not key or not 1 <= number <= MOST_POINTS or not all(map(math.isfinite, ends)):
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            f"--vary {text}: expected KEY=START:STOP:COUNT, with 1 to {MOST_POINTS:,} points"
+        ) from None
+    if number == 1 and ends[0] != ends[1]:
+        raise InputError(f"--vary {text}: one point cannot cover both ends")
+    return key.strip(), [float(f"{value:.14g}") for value in np.linspace(*ends, number)]
