@@ -10,7 +10,6 @@ from pathlib import Path
 import pandas as pd
 
 from maas_opt.errors import InputError
-from maas_opt.report.page import render
 from maas_opt.solution.files import replacing, write_csv, write_json
 from maas_opt.solution.record import Solution
 from maas_opt.solution.store import FILES, write_solution
@@ -50,7 +49,17 @@ def save_with(result: Result, folder: Path, tables: Mapping[str, pd.DataFrame]) 
         for name, table in tables.items():
             write_csv(table, new / name)
         if "report.html" in ENTRIES[type(result)]:
-            (new / "report.html").write_text(render(result), encoding="utf-8")
+            _write_report(result, new)
+
+
+def _write_report(result: Result, folder: Path) -> None:
+    # Imported here, so that solving from Python never waits for matplotlib.
+    from maas_opt.report.figures.runs import comparison
+    from maas_opt.report.page import render
+
+    (folder / "report.html").write_text(render(result), encoding="utf-8")
+    if isinstance(result, Comparison):
+        comparison(result).savefig(folder / "compare.png", dpi=200)
 
 
 def file_name(text: str) -> str:

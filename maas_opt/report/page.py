@@ -2,9 +2,44 @@
 
 from __future__ import annotations
 
-from html import escape
-from typing import Any
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from maas_opt import __version__
+from maas_opt.errors import InputError
+from maas_opt.report.pages import paper, solution, studies
+from maas_opt.report.pages.parts import Page
+from maas_opt.report.wording import printable
+from maas_opt.solution.record import Solution
+from maas_opt.studies.compare import Comparison
+from maas_opt.studies.design import Design
+from maas_opt.studies.reproduce import Reproduction
+from maas_opt.studies.sweep import Sweep
+from maas_opt.threads import one_thread
 
 
-def render(result: Any) -> str:
-    return f"<!doctype html><title>{escape(type(result).__name__)}</title>"
+def _page(result: object) -> Page:
+    match result:
+        case Solution():
+            return solution.page(result)
+        case Comparison():
+            return studies.comparison(result)
+        case Sweep():
+            return studies.sweep(result)
+        case Design():
+            return studies.design(result)
+        case Reproduction():
+            return paper.page(result)
+    raise InputError(f"a {type(result).__name__} has no report")
+
+
+@one_thread()
+def render(result: object) -> str:
+    environment = Environment(
+        loader=PackageLoader("maas_opt.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=lambda value: value if hasattr(value, "__html__") else printable(value),
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html").render(page=_page(result), version=__version__)

@@ -1,0 +1,123 @@
+"""An operator's profit against its own price, with rivals and travel times held."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from maas_opt.arrays import Floats
+from maas_opt.certificate import LeaderCheck
+from maas_opt.leaders.market import Market
+from maas_opt.leaders.outcome import Outcome
+from maas_opt.solution.point import market_variables
+from maas_opt.solution.record import Solution
+from maas_opt.threads import one_thread
+from maas_opt.travellers import DivergenceError
+
+MOST_OPERATORS = 9
+SECONDS = 5.0  # for all curves together. Only a large network uses them up
+_GRID, _MOST_PRICES = 9, 64
+_FADED = 0.1  # direct revenue, as a fraction of its peak, beyond which there is little to see
+
+
+@dataclass(frozen=True, eq=False)
+class ProfitCurve:
+    """`prices` include the solution's `price`, and the `best_price` that refutes it, if any."""
+
+    prices: Floats
+    profits: Floats
+    price: float
+    best_price: float | None
+
+    def at(self, price: float) -> float:
+        return float(np.interp(price, self.prices, self.profits))
+
+
+class _Sampler:
+    def __init__(self, market: Market, variables: Floats, operator: str) -> None:
+        self._market, self._variables, self._operator = market, variables.copy(), operator
+        self.revenue: dict[float, float] = {}
+        self.profit: dict[float, float] = {}
+
+    def add(self, price: float) -> float:
+        """Evaluate one price, and return the seconds that it took."""
+        if price in self.profit:
+            return 0.0
+        market, name, began = self._market, self._operator, time.perf_counter()
+        self._variables[market.own[name]] = price
+        try:
+            outcome = Outcome(market, self._variables)
+            sales, income = (
+                outcome.total(market.output[name, output].start)
+                for output in ("sales", "wholesale_income")
+            )
+        except DivergenceError:
+            sales = income = np.nan
+        self.revenue[price], self.profit[price] = price * sales, price * sales + income
+        return time.perf_counter() - began
+
+    def arrays(self) -> tuple[Floats, Floats]:
+        prices, profits = np.array(sorted(self.profit.items())).T
+        return prices, profits
+
+    def roughest(self) -> float:
+        """The middle of the interval whose straight line is likely to miss the curve by most."""
+        prices, profits = self.arrays()
+        across = np.diff(prices) / np.ptp(prices)
+        profits = np.nan_to_num(profits)
+        up = np.diff(profits) / (np.ptp(profits) or 1.0)
+        turns = np.pad(np.abs(np.diff(np.arctan2(up, across))), 1)
+        worst = (np.hypot(across, up) * (turns[:-1] + turns[1:] + 0.1)).argmax()
+        return float(prices[worst : worst + 2].mean())
+
+
+@one_thread()
+def profit_curves(market: Market, solution: Solution) -> dict[str, ProfitCurve]:
+    """Of the first `MOST_OPERATORS`, with any that refute the solution ahead of the others."""
+    variables = market_variables(market, solution)
+    if not np.isfinite(variables).all():
+        return {}
+    checks = solution.certificate.leaders if solution.certificate else {}
+    best = {
+        name: check.best_price
+        for name, check in checks.items()
+        if isinstance(check, LeaderCheck) and check.deviation is not None
+    }
+    chosen = sorted(market.operators, key=lambda name: name not in best)[:MOST_OPERATORS]
+    return {
+        name: _trace(market, variables, name, best.get(name), SECONDS / len(chosen))
+        for name in sorted(chosen, key=market.operators.index)
+    }
+
+
+def _trace(
+    market: Market, variables: Floats, name: str, best_price: float | None, seconds: float
+) -> ProfitCurve:
+    began, sampler = time.perf_counter(), _Sampler(market, variables, name)
+    price = float(variables[market.own[name]][0])
+    marked = [price] if best_price is None else [price, best_price]
+    limit = max(market.case.settings.operators[name].max_price, *marked)
+    top = min(1.5 * max(*marked, market.price_unit[name] / 3), limit)
+    usual = sampler.add(price)
+    for point in (*marked, 0.0, top):
+        sampler.add(point)
+
+    # Go on while the operator still sells, since a second peak may lie ahead. Far above its
+    # equilibrium a large network underflows, and each price takes many times longer.
+    while top < limit and sampler.revenue[top] > _FADED * max(sampler.revenue.values()):
+        top = min(1.3 * top, limit)
+        slow = sampler.add(top) > max(5 * usual, seconds / 10)
+        if slow or time.perf_counter() - began > seconds / 2:
+            break
+    for point in np.linspace(0, top, _GRID).tolist():
+        if min(abs(point - known) for known in sampler.profit) > top / (2 * _GRID):
+            sampler.add(point)
+    for point in (top / 20, top / 60):  # a peak at a low price is narrow
+        sampler.add(point)
+    for _ in range(_MOST_PRICES - len(sampler.profit)):
+        if time.perf_counter() - began > seconds:
+            break
+        sampler.add(sampler.roughest())
+    return ProfitCurve(*sampler.arrays(), price, best_price)

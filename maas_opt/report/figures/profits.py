@@ -1,0 +1,51 @@
+"""The operators' profit curves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from maas_opt.leaders.market import Market
+from maas_opt.report import curves
+from maas_opt.report.figures import style
+from maas_opt.report.standing import of_solution
+from maas_opt.solution.record import Solution
+
+_SMOOTH = 24  # prices. A curve with fewer shows where it was evaluated
+_MARKS: dict[str, dict[str, Any]] = {
+    "proven": {"marker": "o", "color": style.INK, "markersize": 6},
+    "unproven": {"marker": "o", "color": style.INK, "markersize": 6, "markerfacecolor": "white"},
+    "bad": {"marker": "X", "color": style.ALARM, "markersize": 8},
+}
+
+
+@style.styled()
+def profit_curves(solution: Solution, market: Market) -> Figure:
+    if not market.operators:
+        return style.notice("This case has no operators.")
+    traced = curves.profit_curves(market, solution)
+    if not traced:
+        return style.notice("The solution has values that are not finite, so it has no curves.")
+    figure, grid = style.panels(len(traced), 2 if len(traced) in (2, 4) else 3, 2.2)
+    standing, handles = of_solution(solution), []
+    for axes, (name, curve) in zip(grid, traced.items(), strict=True):
+        operator = market.case.settings.operators[name]
+        unit = "unit length" if operator.kind == "on-demand" else "segment"
+        title = style.label(name, 20) + " (regulated)" * (operator.fixed_price is not None)
+        coarse = len(curve.prices) < _SMOOTH
+        title += f", at {len(curve.prices)} prices" * coarse
+        style.frame(axes, f"price (money per {unit})", "profit (money)", title)
+        colour = style.colour(market.operators.index(name))
+        axes.plot(curve.prices, curve.profits, ".-" if coarse else "-", color=colour)
+        here = curve.price, curve.at(curve.price)
+        mark: dict[str, Any] = {"linestyle": "", "clip_on": False, "zorder": 3}
+        handles += axes.plot(*here, label=standing.point, **mark, **_MARKS[standing.tone])
+        if curve.best_price is not None:
+            best = curve.best_price, curve.at(curve.best_price)
+            mark |= {"marker": "^", "color": style.INK, "markersize": 7}
+            handles += axes.plot(*best, label="best response", **mark)
+        axes.axhline(here[1], color=style.GREY, linewidth=0.6, linestyle=":")
+        axes.margins(x=0, y=0.08)
+    style.legend(figure, handles)
+    return figure

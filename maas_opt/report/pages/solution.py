@@ -1,0 +1,222 @@
+"""The report of one solution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from maas_opt.certificate import Certificate, LeaderCheck
+from maas_opt.report.curves import MOST_OPERATORS
+from maas_opt.report.figures import maps, profits, runs
+from maas_opt.report.pages.parts import (
+    Banner,
+    Cell,
+    Page,
+    Part,
+    Section,
+    Text,
+    few,
+    picture,
+    table,
+)
+from maas_opt.report.standing import NASH, of_solution
+from maas_opt.report.wording import counted, percent
+from maas_opt.solution.record import Solution
+
+_TOTALS = {
+    "traveller welfare (money)": "traveller_welfare",
+    "social welfare (money)": "social_welfare",
+    "transfers": "transfers",
+    "vehicle distance": "vehicle_distance",
+}
+
+
+def page(solution: Solution) -> Page:
+    return Page(solution.case, _effort(solution), banner(solution), sections(solution))
+
+
+def _effort(solution: Solution) -> str:
+    iterations = counted(solution.iterations, "iteration")
+    seconds = solution.seconds.get("solve", 0.0)
+    return f"{solution.solver}, {iterations}, {seconds:.2f} s, residual {solution.residual:.1e}"
+
+
+def reasons(solution: Solution) -> list[str]:
+    """Why a solution stands as it does."""
+    certificate = solution.certificate
+    said = [] if solution.message.startswith("converged to") else [solution.message]
+    if certificate is None:
+        unchecked = "it has no certificate, and a stationary point need not be an equilibrium"
+        return [*said, unchecked] if solution.converged else [solution.message]
+    if not solution.converged:
+        said = [solution.message, f"the certificate of its last iterate says {certificate.verdict}"]
+    return [*said, *certificate.reasons]
+
+
+def banner(solution: Solution) -> Banner:
+    standing, certificate = of_solution(solution), solution.certificate
+    lines = [*reasons(solution), *(certificate.notes if certificate else ())]
+    if certificate is not None and solution._market is None:
+        lines.append(
+            "this is the certificate that came with the solution: it was not checked again"
+        )
+    headline = standing.headline
+    if solution.status == "infeasible":
+        headline = "the constraints cannot be met"
+    return Banner(standing, headline, few([*lines, *solution.notes]))
+
+
+def sections(solution: Solution) -> list[Section]:
+    standing, market = of_solution(solution), solution._market
+    suffix = "" if standing is NASH else f" ({standing.point})"
+
+    flows = "Trips on each link, by option and operator."
+    found = [
+        Section(f"Prices, profits and shares{suffix}", list(_figures(solution))),
+        Section(f"Shadow prices{suffix}", list(_shadow_prices(solution))),
+        Section("Certificate", list(_certificate(solution.certificate))),
+        Section("Profit curves", list(_curves(solution))),
+        Section("Convergence", [_convergence(solution)]),
+        Section(
+            f"Flows by mode{suffix}",
+            [picture(lambda: maps.flow_map(solution, market.case if market else None), flows)],
+        ),
+    ]
+    return [section for section in found if section.parts]
+
+
+def _convergence(solution: Solution) -> Part:
+    if len(solution.history) < 2:
+        return Text(
+            f"The run took no step from its start, where the residual is {solution.residual:.1e}."
+        )
+    caption = "The residual is the largest change that one scaled step would make to any variable."
+    return picture(lambda: runs.convergence(solution), caption)
+
+
+def _mean_fare(solution: Solution, name: str) -> float | None:
+    pairs = solution.pairs
+    if not {f"share.{name}", f"fare.{name}"} <= set(pairs):
+        return None
+    sold = (pairs["trips"] * pairs[f"share.{name}"]).to_numpy(float)
+    return float(np.average(pairs[f"fare.{name}"], weights=sold)) if sold.sum() > 0 else None
+
+
+def _figures(solution: Solution) -> Iterator[Part]:
+    if solution.profits:
+        yield table(
+            ["leader", "price", "mean fare", "profit", "wholesale income", "boardings"],
+            (
+                [
+                    name,
+                    solution.prices.get(name),
+                    _mean_fare(solution, name),
+                    profit,
+                    solution.wholesale_income.get(name),
+                    solution.boardings.get(name),
+                ]
+                for name, profit in solution.profits.items()
+            ),
+            "In the case's money. A price is per unit length for on-demand and per segment for "
+            "transit; a platform's mean fare is per trip sold.",
+        )
+    operators = list(solution.prices)[:MOST_OPERATORS]
+    yield table(
+        ["option", "share of trips", *(f"first on {name}" for name in operators)],
+        (
+            [option, percent(share)]
+            + [percent(solution.operator_shares.get(option, {}).get(name)) for name in operators]
+            for option, share in solution.shares.items()
+        ),
+        _left_out(solution),
+    )
+    yield table(list(_TOTALS), [[getattr(solution, name) for name in _TOTALS.values()]])
+    if solution.variables:
+        yield table(["the model's own variable", "value"], solution.variables.items())
+
+
+def _left_out(solution: Solution) -> str:
+    count = len(solution.prices)
+    return f"Showing {MOST_OPERATORS} of {count} operators." if count > MOST_OPERATORS else ""
+
+
+def _shadow_prices(solution: Solution) -> Iterator[Part]:
+    if solution.multipliers:
+        yield table(
+            ["constraint", "shadow price"],
+            sorted(solution.multipliers.items(), key=lambda item: -abs(item[1])),
+            "The objective gained per unit by which a constraint is loosened, with rivals and "
+            "travel times held. Largest first.",
+            most=20,
+        )
+
+
+def _certificate(certificate: Certificate | None) -> Iterator[Part]:
+    if certificate is None:
+        return
+    if not certificate.leaders:
+        yield Text("The check ended before any leader was examined.")
+        return
+    rows, proofs = [], []
+    for name, check in certificate.leaders.items():
+        ipopt, kkt = check.ipopt, float(np.max(list(vars(check.kkt).values())))
+        status = "not run" if ipopt is None else f"status {ipopt.status}"
+        if ipopt is not None and ipopt.status:
+            proofs.append(f"Ipopt on {name}: {ipopt.message}")
+        allowed, best = None, None
+        finding = Cell("holds", "proven")
+        if isinstance(check, LeaderCheck):
+            allowed, best = certificate.gap * check.scale, check.best_price
+            if check.second_order is not None:
+                finding = Cell("unproven", "unproven")
+            missed = check.second_order is False
+        else:
+            missed = not max(check.residual, check.capacity_excess) <= certificate.tolerance
+        if isinstance(check, LeaderCheck) and check.deviation is not None:
+            finding = Cell("deviates", "bad")
+        elif missed or (allowed is not None and not kkt <= certificate.tolerance):
+            finding = Cell("misses", "bad")
+        solved = "solved" if ipopt and ipopt.status == 0 else status
+        rows.append([name, finding, kkt, solved, check.gain, check.gain_bound, allowed, best])
+        proofs.append(f"{name}: {check.proof}.")
+    yield table(
+        ["leader", "check", "KKT", "Ipopt", "gain", "proven bound", "allowed", "best price"],
+        rows,
+        f"KKT is the largest scaled residual, against a tolerance of {certificate.tolerance:g}. "
+        "The gain is that of the best deviation found, and a proven bound covers them all; "
+        f"{certificate.gap:g} of the leader's scale is allowed. Leaders take travel times as "
+        "given, and proofs are in floating point.",
+        source="certificate.json",
+    )
+    yield Text(" ".join(["Proofs.", *few(proofs)]))
+
+
+def _curves(solution: Solution) -> Iterator[Part]:
+    market = solution._market
+    if not solution.prices:
+        return
+    if market is None:
+        yield Text(
+            "Left out, since this solution came without its model. "
+            "maas_opt.plots.profit_curves(solution, model) draws them."
+        )
+        return
+    caption = [
+        "Each operator's profit, wholesale income included, as it alone changes its price. "
+        "Rivals' prices and travel times are held."
+    ]
+    if solution.multipliers:
+        caption.append("The curves ignore side constraints, which can keep a price off its peak.")
+    checks = solution.certificate.leaders if solution.certificate else {}
+    caption += [
+        f"{name} pursues an objective other than this profit."
+        for name in solution.prices
+        if name in checks
+        and not math.isclose(
+            checks[name].objective, solution.profits[name], rel_tol=1e-6, abs_tol=1e-9
+        )
+    ]
+    text = " ".join([*caption, _left_out(solution)]).strip()
+    yield picture(lambda: profits.profit_curves(solution, market), text)

@@ -1,0 +1,70 @@
+"""Names and numbers as a reader sees them."""
+
+from __future__ import annotations
+
+import math
+import re
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+MISSING = "–"
+# XML forbids most of these, and the direction overrides would reorder the text around a name.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_HEADINGS = {
+    "prices": "{} price",
+    "profits": "{} profit",
+    "shares": "{} share",
+    "gains": "{} gain",
+    "multipliers": "{} shadow price",
+}
+
+
+def printable(text: object) -> str:
+    return _UNPRINTABLE.sub(" ", str(text))
+
+
+def shown(value: object) -> str:
+    """A table's cell: numbers to five digits, or to the unit if they have more."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return f"{value:,}".replace("-", "−")
+    if not isinstance(value, Real):
+        return MISSING if value is None or value is pd.NA else printable(value)
+    number = float(value)
+    if math.isnan(number):
+        return MISSING
+    if number == 0:
+        return "0"
+    if not 1e-3 <= abs(number) < 1e12:
+        return f"{number:.1e}".replace("-", "−")
+    decimals = max(4 - math.floor(math.log10(abs(number))), 0)
+    return f"{number:,.{min(decimals, 5)}f}".replace("-", "−")
+
+
+def setting(value: object) -> str:
+    """A value that the user chose, with no padding or rounding to speak of."""
+    return f"{value:.10g}" if isinstance(value, float) else printable(value)
+
+
+def percent(share: float | None) -> str:
+    return MISSING if share is None or math.isnan(share) else f"{share:.2%}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def heading(column: str) -> str:
+    """A summary's dotted field in words: `profits.MoD` is "MoD profit"."""
+    group, _, name = column.partition(".")
+    if group == "operator_shares":
+        return "{} share, first on {}".format(*name.partition(".")[::2])
+    return _HEADINGS[group].format(name) if group in _HEADINGS else column.replace("_", " ")
+
+
+def columns_of(table: pd.DataFrame, group: str) -> dict[str, str]:
+    """The columns `GROUP.NAME`, by name."""
+    return {c.removeprefix(f"{group}."): c for c in table.columns if c.startswith(f"{group}.")}
