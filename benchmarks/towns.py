@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 
 import maas_opt
 
@@ -121,6 +122,30 @@ def start_badly(seed, model):
         else:
             for variable in block.fare.values() if hasattr(block, "fare") else [block.price]:
                 variable.value = rng.uniform(variable.lb, variable.ub)
+
+
+def regulate(seed, model, solution):
+    """Add constraints that cut into `solution`, and that their leaders can meet alone."""
+    rng = np.random.default_rng([seed, 2])
+    maas_opt.solve(model, start=solution, certify=False)
+    for name in solution.profits:
+        block, kind = model.leader[name], rng.integers(4)
+        if kind == 0 or solution.profits[name] < 1:
+            continue
+        block.rules = rules = pyo.ConstraintList()
+        if name in solution.prices and kind == 1:
+            rules.add(block.price**2 <= rng.uniform(0.3, 0.9) * block.price.value**2)
+        elif name in solution.prices:
+            rules.add(block.sales <= rng.uniform(0.7, 1.1) * block.sales.value)
+        elif kind == 1:
+            rules.add(block.wholesale_cost <= rng.uniform(0.5, 1) * block.wholesale_cost.value)
+        elif kind == 2:
+            rules.add(block.revenue / block.trips <= 0.9 * pyo.value(block.revenue / block.trips))
+        else:
+            for pair in model.pairs:
+                rules.add(
+                    block.demand[pair] <= rng.uniform(0.5, 1.5) * block.demand[pair].value + 0.01
+                )
 
 
 def write_grid_city(folder, side, n_pairs, name="grid-city"):

@@ -2,6 +2,14 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
+
+import maas_opt
+
+os.environ["MAAS_OPT_OFFLINE"] = "1"
+if "MAAS_OPT_DATA" in os.environ:
+    os.environ["MAAS_OPT_DATA"] = os.path.abspath(os.environ["MAAS_OPT_DATA"])
+torch.set_num_threads(1)  # the tests run in several processes
 
 
 @pytest.fixture(scope="session")
@@ -14,3 +22,14 @@ def public_data():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture
+def small():
+    """A fresh model of the paper's small network."""
+    return maas_opt.build_model(maas_opt.load_case("small"))
+
+
+@pytest.fixture(scope="session")
+def small_solution():
+    return maas_opt.solve(maas_opt.build_model(maas_opt.load_case("small")))

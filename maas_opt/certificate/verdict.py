@@ -132,7 +132,7 @@ def _failures(
         if not kkt.stationarity <= tolerance:
             found.append(
                 f"{name} misses stationarity by {kkt.stationarity:.2g} in money, against a "
-                f"tolerance of {tolerance:g}, and the most it was found to gain is {check.gain:.2g}. "
+                f"tolerance of {tolerance:g}, and was found to gain at most {check.gain:.2g}. "
                 "Rounded prices look like this"
             )
         elif not kkt.complementarity <= tolerance:

@@ -8,6 +8,7 @@ import numpy as np
 
 from maas_opt.arrays import Floats, largest
 from maas_opt.equilibrium.best_response import Reply, Responder, approach
+from maas_opt.equilibrium.feasibility import violations
 from maas_opt.equilibrium.search import Search, Stop
 from maas_opt.equilibrium.state import State
 from maas_opt.equilibrium.traffic import TrafficSolver
@@ -15,6 +16,8 @@ from maas_opt.leaders.market import SHARED
 
 _LEAST_DAMPING = 1 / 32
 _LONGEST_CYCLE = 40
+_PATIENCE = 4  # rounds in which a leader may find no feasible reply
+_ANSWERED = (0, 1, 3)  # Ipopt's statuses: solved, nearly solved, or as close as float64 allows
 
 
 class Diagonalization:
@@ -35,7 +38,7 @@ class Diagonalization:
             if (game.lower < game.upper)[player.own].any()
         ]
         self._shared = np.array([owner == SHARED for owner in game.constraints.owners], dtype=bool)
-        self._damping = search.solver.damping
+        self._damping, self._stuck = search.solver.damping, 0
         self._last: Floats | None = None
         self._visited: deque[Floats] = deque(maxlen=_LONGEST_CYCLE)
 
@@ -45,7 +48,7 @@ class Diagonalization:
             state = self._traffic.settle(state)
         variables, multipliers = state.variables.copy(), state.multipliers.copy()
         multipliers[self._shared] += self._damping * state.move[game.n_variables :][self._shared]
-        wanted = np.zeros(game.n_variables)
+        wanted, failed = np.zeros(game.n_variables), False
         for player, respond in self._players:
             seen = variables if search.solver.method == "gauss-seidel" else state.variables
             warm = state.residual < 0.1
@@ -56,9 +59,15 @@ class Diagonalization:
             reply = self._reply(respond, seen, multipliers, warm)
             wanted[player.own] = (reply.variables - variables)[player.own]
             variables[player.own] += self._damping * wanted[player.own]
-            multipliers = reply.multipliers
+            if reply.ipopt.status in _ANSWERED:
+                multipliers = reply.multipliers
+            else:
+                failed = True
         new = search.evaluate(game.point(variables, multipliers), state)
         new = self._traffic.settle(new, accuracy=0.01)
+        self._stuck = self._stuck + 1 if failed and violations(new, 1e-7) else 0
+        if self._stuck >= _PATIENCE:
+            raise Stop("infeasible", "the constraints cannot be met", new)
         self._adapt(wanted * new.weights[: game.n_variables])
         self._watch_for_cycle(new)
         return new
@@ -77,11 +86,8 @@ class Diagonalization:
             tick=search.spend,
         )
         search.spend(reply.ipopt.evaluations)
-        if warm and reply.ipopt.status not in (0, 1, 3):
+        if warm and reply.ipopt.status not in _ANSWERED:
             return self._reply(respond, variables, multipliers, warm=False)
-        if reply.ipopt.status == 2:
-            # Its multipliers belong to the restoration phase. The common loop names the cause.
-            return Reply(reply.variables, multipliers, reply.ipopt)
         return reply
 
     def _adapt(self, wanted: Floats) -> None:

@@ -91,7 +91,7 @@ class Extragradient:
         if self._best is None:
             self._best, self._mark, self._entry, self._idle = state, state.move, state.residual, 0
         best, weights = self._best, weights_of(self._best)
-        point = self._anderson.extrapolate(state, self._size, weights)
+        point = state.trusted(self._anderson.extrapolate(state, self._size, weights))
         # Far from a solution the move has local minima that are not zeros. Only a step against
         # the move can lead into one.
         part = slice(self._search.game.times.stop if self._stiff else 0, None)

@@ -7,7 +7,7 @@ import numpy as np
 from maas_opt.arrays import largest
 from maas_opt.equilibrium.state import State
 
-_EVIDENCE = 12  # iterations in a row
+_EVIDENCE = 5  # iterations
 
 
 def violations(state: State, tolerance: float) -> str:
@@ -27,8 +27,9 @@ def violations(state: State, tolerance: float) -> str:
 class Feasibility:
     """Looks for a weighted sum of the violations that no move within the box could halve.
 
-    That is Farkas' certificate for the linearised constraints. It counts only once the variables
-    have come to rest, since times and rivals may still make room.
+    That is Farkas' certificate for the linearised constraints. A violation that outlasts the
+    largest multiplier serves as well. Either counts only once the variables have come to rest,
+    since times and rivals may still make room.
     """
 
     def __init__(self) -> None:
@@ -44,8 +45,11 @@ class Feasibility:
             return False
         excess = game.constraints.excess(state.constraints)[state.working]
         worst = largest(excess / state.sizes[state.working])
-        if worst < 1e-7 or largest(state.move[: game.n_variables]) > 0.01 * min(worst, 1.0):
+        restless = largest(state.move[: game.n_variables])
+        if worst < 1e-7 or restless > 0.01 * min(worst, 1.0):
             return False
+        if (state.saturated[state.working] & (excess != 0)).any():
+            return True
         variables = state.variables
         far = 10 * np.maximum(np.abs(variables), 1.0)
         down, up = np.minimum(variables - game.lower, far), np.minimum(game.upper - variables, far)

@@ -54,7 +54,7 @@ class Newton:
         step = solve_linearised(
             state, state.move, shift=1 / self._reach, accuracy=0.03, most=40, search=self._search
         )
-        new = self._search.evaluate(state.point + step, state)
+        new = self._search.evaluate(state.trusted(state.point + step), state)
         weights = weights_of(state, new)
         error = float(norm((new.move - step / self._reach) * weights) / norm(state.move * weights))
         self._reach = min(self._reach * float(np.clip(0.5 / (error + 1e-9), 0.25, 10)), 1e10)

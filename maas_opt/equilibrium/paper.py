@@ -31,12 +31,20 @@ class Paper:
     def step(self, state: State) -> State:
         search = self._search
         predicted = self._project(state.point, state)
-        own = float(np.linalg.norm(predicted - state.point))
-        if own < search.solver.threshold:
+        if search.solver.rule == "projection":
+            self._apply_rule(predicted, state)
+        middle = search.evaluate(predicted, state)
+        new = search.evaluate(self._project(state.point, middle), state)
+        if search.solver.rule == "movement":
+            self._apply_rule(state.point, new)
+        return new
+
+    def _apply_rule(self, other: Floats, state: State) -> None:
+        length, solver = float(np.linalg.norm(other - state.point)), self._search.solver
+        if length < solver.threshold and state.residual > solver.tolerance:
             raise Stop(
                 "stalled",
-                f"the paper's stopping rule was met ({own:.1e} < {search.solver.threshold:g}), "
+                f"the paper's stopping rule was met ({length:.2e} < {solver.threshold:g}), "
                 "but that measure shrinks with the step",
+                state,
             )
-        middle = search.evaluate(predicted, state)
-        return search.evaluate(self._project(state.point, middle), state)

@@ -16,6 +16,7 @@ _USED_BY = {
     "memory": ("extragradient", "newton"),
     "step": ("paper",),
     "threshold": ("paper",),
+    "rule": ("paper",),
     "damping": ("gauss-seidel", "jacobi"),
 }
 
@@ -33,6 +34,7 @@ class Solver(BaseModel):
     memory: Annotated[int, Field(ge=0, le=200)] = 30
     step: Annotated[float, Field(gt=0)] = 1e-4
     threshold: Annotated[float, Field(gt=0)] = 1e-6
+    rule: Literal["projection", "movement"] = "projection"
     damping: Annotated[float, Field(gt=0, le=1)] = 1.0
 
 

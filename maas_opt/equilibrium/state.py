@@ -14,6 +14,7 @@ from maas_opt.leaders.market import TRAFFIC
 from maas_opt.leaders.outcome import Outcome
 
 _TINY = 1e-300
+_LARGEST_MULTIPLIER = 1e6  # times its typical size
 
 
 class UndefinedError(ArithmeticError):
@@ -106,27 +107,36 @@ class State:
             metric += game.ties.slopes.power(2).T @ metric[game.ties.variable]
         metric = np.maximum(metric, _TINY)
         if game.extra_names and len(self.working):
-            # An extra variable weighs as much as the prices that constraints tie to it.
-            extra = slice(market.n_variables, None)
+            # An extra variable weighs as much as the prices that pressing constraints tie to it.
+            extra, jacobian = slice(market.n_variables, None), self.working_jacobians[0]
             penalty = self._penalty(np.append(metric[: extra.start], metric[extra] + np.inf))
-            metric[extra] += self.working_jacobians[0][:, extra].power(2).T @ penalty[self.working]
+            linked = abs(self.working_jacobians[1][:, : extra.start]).sum(1) > 0
+            pull = (penalty * self._pressing(multipliers))[self.working] * linked
+            metric[extra] += jacobian[:, extra].power(2).T @ pull
         return metric
 
-    def _penalty(self, metric: Floats) -> Floats:
-        """ρ for each constraint: the multiplier that would undo a unit of excess in one step."""
-        money = np.full(len(self.sizes), 0.0)
+    @cached_property
+    def typical_multipliers(self) -> Floats:
+        """Those at which a constraint's terms weigh as much as the objective's."""
+        money = np.zeros(len(self.sizes))
         for position in self.positions:
             rows = position.player.constraints
             if len(rows):
                 money[rows] = np.maximum(money[rows], position.sizes[0])
-        money = np.where(money > 0, money, self.game.least_scale)
-        # The first term keeps ρ finite where a constraint has no slope.
-        give = self.sizes**2 / (100 * (money + np.abs(self.multipliers) * self.sizes))
+        return np.where(money > 0, money, self.game.least_scale) / self.sizes
+
+    def _penalty(self, metric: Floats) -> Floats:
+        """ρ for each constraint: the multiplier that would undo a unit of excess in one step.
+
+        Where a constraint has little slope, ρ is cut so that its multiplier at most doubles.
+        """
+        excess = np.abs(self.game.constraints.excess(self.constraints))
+        give = (excess + 1e-3 * self.sizes) / (self.typical_multipliers + np.abs(self.multipliers))
         if len(self.working):
             free = self.game.lower < self.game.upper
             scaling = diags_array(free / np.sqrt(metric))
             net, gross = ((part @ scaling).power(2).sum(1) for part in self.working_jacobians)
-            give[self.working] += net + 0.01 * gross
+            give[self.working] = np.maximum(give[self.working], net + 0.01 * gross)
         return 1 / give
 
     @cached_property
@@ -139,7 +149,19 @@ class State:
     def pressure(self) -> Floats:
         """The multipliers that the players respond to: λ + ρ g, cut off where g is slack."""
         shifted = self.constraints + self.multipliers / self.penalty
-        return self.penalty * self.game.constraints.excess(shifted)
+        most = _LARGEST_MULTIPLIER * self.typical_multipliers
+        return np.clip(self.penalty * self.game.constraints.excess(shifted), -most, most)
+
+    @property
+    def saturated(self) -> Mask:
+        """The constraints whose multipliers have drowned out the objectives."""
+        return np.abs(self.pressure) >= _LARGEST_MULTIPLIER * self.typical_multipliers
+
+    def trusted(self, point: Floats) -> Floats:
+        """`point`, drawn in towards this one until no multiplier more than triples."""
+        room = 2 * (self.typical_multipliers + np.abs(self.multipliers))
+        leap = largest((point[self.game.n_variables :] - self.multipliers) / room)
+        return point if leap <= 1 else self.point + (point - self.point) / leap
 
     def _untied_gradient(self, multipliers: Floats) -> Floats:
         gradient = np.zeros(self.game.n_variables)
@@ -217,7 +239,8 @@ class State:
 
     @cached_property
     def residual(self) -> float:
-        return largest(self.move * self.units)
+        excess = self.game.constraints.excess(self.constraints) / self.sizes
+        return largest(np.append(self.move * self.units, excess))
 
     @cached_property
     def unclipped(self) -> tuple[Mask, Floats]:
@@ -250,7 +273,7 @@ class State:
                 if len(position.constraints):
                     constraints[position.player.constraints] = position.trace.change(moved)[1:]
             pressing = (self.pressure != 0) | (game.constraints.lower == game.constraints.upper)
-            pressure = pressing * (more + self.penalty * constraints)
+            pressure = (pressing & ~self.saturated) * (more + self.penalty * constraints)
 
             bend = np.zeros(game.n_variables)
             for position, moved in zip(self.positions, leaves, strict=True):

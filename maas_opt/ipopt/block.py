@@ -93,6 +93,10 @@ def _read(block: BlockData) -> Programme:
         if id(variable) not in place:
             place[id(variable)] = len(variables)
             variables.append(variable)
+    for box in found.boxes:
+        found.variables += [
+            v for v in box.component_data_objects(pyo.Var) if v.parent_block() is box
+        ]
     own = {id(variable) for variable in (*found.variables, *foreign)}
     held = np.array([v is not None and id(v) not in own for v in variables], dtype=bool)
     # The bounds of a market's outputs are conditions already.

@@ -72,10 +72,17 @@ def _effects(solutions: Mapping[tuple[str, str], Solution]) -> Iterator[Row]:
 
 def _algorithm(paper: Solution, ours: Solution, shifted: pd.DataFrame) -> Iterator[Row]:
     off = max(abs(paper.prices[name] - price) for name, price in ours.prices.items())
+    still = paper.history.query("iteration > 0 and moved < 1e-6")["iteration"]
     yield (
-        "Algorithm 1 meets its stopping rule on small",
+        "Algorithm 1 comes to rest on small (steps under 1e-06)",
         "2,800 iterations",
-        f"{paper.status} after {paper.iterations:,} iterations, prices within {off:.0e} of ours",
+        f"{still.min():,} iterations, prices within {off:.0e} of ours" if len(still) else "never",
+        len(still) > 0,
+    )
+    yield (
+        "It meets the appendix's stopping rule",
+        "met",
+        f"{paper.status} at {paper.iterations:,}, with our residual at {paper.residual:.0e}",
         paper.status in ("stalled", "converged"),
     )
     worst = shifted["distance"].max()

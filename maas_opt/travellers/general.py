@@ -25,6 +25,7 @@ class Chooser:
     perturbation: Perturbation
     scale: Tensor  # μ, [states], in the graph's numbering
     discount: float = 1.0
+    absorbing: bool = False  # whoever can exit must
 
     @cached_property
     def _exit_states(self) -> Tensor:
@@ -38,7 +39,10 @@ class Chooser:
     def allowed(self) -> Tensor:
         """[moves, destinations]: whether the destination can still be reached."""
         graph = self.graph
-        return torch.cat([graph.live[graph.head], graph.exits[self._exit_states] > 0])
+        actions = graph.live[graph.head]
+        if self.absorbing:
+            actions &= graph.exits[graph.tail] == 0
+        return torch.cat([actions, graph.exits[self._exit_states] > 0])
 
     @cached_property
     def _bracket(self) -> tuple[Tensor, Tensor]:
@@ -133,7 +137,7 @@ class GeneralRoutes:
         self._tangents: Memo[Tensor, Tensor] = Memo()
 
     @cached_property
-    def _rates(self) -> tuple[Tensor, Tensor]:
+    def rates(self) -> tuple[Tensor, Tensor]:
         """The first and second derivatives of each move's probability in its own worth."""
         chooser = self._chooser
         _, first, second = derivatives(chooser.perturbation.probability, self._slope, 2)
@@ -142,7 +146,7 @@ class GeneralRoutes:
 
     def centre(self, change: Tensor) -> Tensor:
         """A change of Q, less the change of the multiplier that keeps Σ π = 1."""
-        chooser, rate = self._chooser, self._rates[0]
+        chooser, rate = self._chooser, self.rates[0]
         mean = chooser.by_state(rate * change) / chooser.by_state(rate).clamp(min=1e-300)
         return change - chooser.spread(mean)
 
@@ -160,11 +164,11 @@ class GeneralRoutes:
             case (a,):
                 terms = self.policy * self._chooser.worth(a, torch.zeros_like(self._values))
             case (a, b):
-                terms = self._rates[0] * c(a) * c(b)
+                terms = self.rates[0] * c(a) * c(b)
             case (a, b, d):
                 ca, cb, cd = c(a), c(b), c(d)
                 mixed = c(a, b) * cd + c(a, d) * cb + c(b, d) * ca
-                terms = self._rates[0] * mixed + self._rates[1] * ca * cb * cd
+                terms = self.rates[0] * mixed + self.rates[1] * ca * cb * cd
             case _:
                 raise ValueError("derivatives are of order 1, 2 or 3")
         return self._kernel.solve(self._chooser.by_state(terms))
@@ -184,7 +188,7 @@ class GeneralRoutes:
         def change(more: Tensor, direction: Tensor | None) -> Tensor:
             if direction is None:
                 return self.load(more).flows
-            switched = leaving * (self._rates[0] * self._advantage(direction))[:count]
+            switched = leaving * (self.rates[0] * self._advantage(direction))[:count]
             source = graph.from_origins(more)
             source.index_add_(0, graph.head, switched, alpha=chooser.discount)
             added = self._kernel.solve(source, transpose=True)
@@ -192,9 +196,9 @@ class GeneralRoutes:
 
         def sensitivity(actions: Tensor, slots: Tensor, size: int) -> tuple[Tensor, Tensor]:
             tangents = self._kernel.solve(graph.scatter(actions, self.policy[actions], slots, size))
-            weights = chooser.spread(visits) * self._rates[0]
-            share = self._rates[0] / chooser.spread(
-                chooser.by_state(self._rates[0]).clamp(min=1e-300)
+            weights = chooser.spread(visits) * self.rates[0]
+            share = self.rates[0] / chooser.spread(
+                chooser.by_state(self.rates[0]).clamp(min=1e-300)
             )
             total = trips.new_zeros(size, size)
             for column in range(graph.n_columns):

@@ -1,0 +1,85 @@
+"""No deviation on a dense grid beats a proven bound, at any point of seeded random towns."""
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from helpers import model_of
+from towns import write_town
+
+from maas_opt.certificate.operator_bound import bound_operator
+from maas_opt.certificate.platform_bound import bound_platform
+from maas_opt.equilibrium.compile import compile_game
+from maas_opt.equilibrium.position import Position
+from maas_opt.equilibrium.state import State
+from maas_opt.leaders.outcome import Outcome
+
+KINDS = ["stock", "welfare", "ridership", "constrained", "tsallis"]
+
+
+def random_state(seed, folder):
+    kind, random = KINDS[seed % 5], np.random.default_rng(seed)
+    demand = pd.read_csv(write_town(seed, folder) / "demand.csv").head(4)
+    classes = [demand.assign(value_of_time=v) for v in ((0.4, 2.0) if seed % 2 else (1.0,))]
+    pd.concat(classes).to_csv(folder / "demand.csv", index=False)
+    settings = {"platforms.MaaS": {"wholesale": 0.5, "max_price": 40.0, "transfer_penalty": 1.0}}
+    settings |= {"travellers.perturbation": "tsallis" if kind == "tsallis" else "relative-entropy"}
+    model = model_of(folder, settings | {"travellers.scale": 0.4})
+    fleet, maas, shared = model.leader["Fleet0"], model.leader["MaaS"], model.shared
+    for block in (fleet, maas):
+        if kind == "welfare":
+            block.objective.set_value(block.profit + 0.3 * shared.traveller_welfare)
+        if kind == "ridership":
+            block.objective.set_value(
+                block.profit + fleet.boardings - 0.1 * shared.vehicle_distance
+            )
+    if kind == "constrained":
+        shared.cars = pyo.Constraint(
+            expr=shared.trips["driving"] <= 1.2 * shared.trips["driving"].value
+        )
+        maas.budget = pyo.Constraint(expr=maas.wholesale_cost <= 1.1 * maas.wholesale_cost.value)
+    game = compile_game(model)
+    return State(game, game.point(game.start)), random
+
+
+def gain_of(state, position, values):
+    """The gain of a deviation, or −inf if it is not feasible."""
+    player, constraints = position.player, state.game.constraints
+    variables = state.variables.copy()
+    variables[player.own] = values
+    there = Position(player, Outcome(state.game.market, variables), variables)
+    lower, upper = constraints.lower[player.constraints], constraints.upper[player.constraints]
+    feasible = ((lower <= there.constraints) & (there.constraints <= upper)).all()
+    return there.objective - position.objective if feasible else -np.inf
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_operators_bound_is_valid_and_tight(seed, tmp_path):
+    state, _ = random_state(seed, tmp_path)
+    position = state.positions[0]
+    allowed = 3e-3 * abs(position.objective) + 1e-3
+    bound = bound_operator(state, position, allowed, 3e-3)
+    best = max(gain_of(state, position, price) for price in 10 * np.linspace(0, 1, 300) ** 3)
+    assert best <= bound.gain
+    found = (
+        0
+        if bound.candidate is None
+        else gain_of(state, position, bound.candidate[position.player.own])
+    )
+    assert bound.gain <= found + max(allowed, 3e-3 * abs(position.objective + found)) + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_platforms_bound_is_valid_for_any_multipliers_and_tight_for_none(seed, tmp_path):
+    state, random = random_state(seed, tmp_path)
+    position = state.positions[-1]
+    own, multipliers = position.player.own, random.uniform(0, 1, len(state.constraints))
+    bound = bound_platform(state, position, multipliers, 1e-3)
+    fares = state.variables[own].copy()
+    for pair in range(len(own)):
+        trials = np.tile(fares, (120, 1))
+        trials[1:, pair] = 40 * np.linspace(0, 1, 119) ** 2
+        fares = max(trials, key=lambda trial: gain_of(state, position, trial))
+    assert 0 <= gain_of(state, position, fares) <= bound.gain + 1e-9
+    if not len(multipliers):
+        assert bound.gain <= gain_of(state, position, bound.candidate[own]) + 2e-4

@@ -1,0 +1,71 @@
+"""What several test modules share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import maas_opt
+from maas_opt.leaders.blocks import wiring_of
+from maas_opt.leaders.outcome import Outcome
+from maas_opt.solution.figures import flattened, totals
+from maas_opt.solution.point import market_variables
+
+DATA = Path(__file__).parent / "data"
+REFERENCE = json.loads((DATA / "reference.json").read_text())
+PLATFORM = {"transfer_penalty": 1.0, "wholesale": 1.3, "max_price": 100.0}
+TWIN = {"platforms.Twin": PLATFORM}
+RAIL_APP = {"platforms.Rail": PLATFORM | {"operators": ["PT"], "wholesale": 0.4}}
+
+
+def model_of(case="small", settings=None, *files):
+    model = maas_opt.build_model(maas_opt.load_case(case, settings))
+    for name in files:
+        maas_opt.apply_model_file(model, name)
+    return model
+
+
+def quick(model, *args, **kwargs):
+    """Solve without a certificate."""
+    return maas_opt.solve(model, *args, certify=False, **kwargs)
+
+
+def assert_matches(solution, entry, rel):
+    expected = {
+        k: v for k, v in REFERENCE[entry].items() if k not in ("multipliers", "best_responses")
+    }
+    found = flattened(solution.summary())
+    for name, value in flattened(expected).items():
+        assert found[name] == pytest.approx(value, rel=rel), name
+
+
+def market_of(model):
+    return wiring_of(model).market
+
+
+def figures_at(model, solution, leader, values):
+    """The totals when one leader alone moves, with rivals and times held."""
+    market = market_of(model)
+    variables = market_variables(market, solution)
+    variables[market.own[leader]] = values
+    return totals(Outcome(market, variables))
+
+
+def central(function, step=1e-5):
+    """The derivative at 0 of a function of one number."""
+    return (np.asarray(function(step)) - np.asarray(function(-step))) / (2 * step)
+
+
+def write_files(folder, **files):
+    """`case_toml="..."` writes case.toml."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        (folder / ".".join(name.rsplit("_", 1))).write_text(text, encoding="utf-8")
+    return folder
+
+
+def with_demand(folder, rows, settings=None):
+    """The model of `small` with other demand rows."""
+    write_files(folder, demand_csv="origin,destination,trips,value_of_time\n" + rows)
+    return model_of("small", {"network.demand": str(folder / "demand.csv"), **(settings or {})})

@@ -1,0 +1,161 @@
+"""Every derivative against finite differences."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import TWIN, central, market_of, model_of, quick, with_demand
+
+from maas_opt.equilibrium.compile import compile_game, with_ties
+from maas_opt.equilibrium.state import State
+from maas_opt.leaders.functions import FUNCTIONS
+from maas_opt.leaders.outcome import Outcome
+from maas_opt.leaders.translate import Translator
+from maas_opt.solution.point import start_of
+from maas_opt.travellers import kernels, logit
+
+SETTINGS = {
+    "logit": {"travellers.mode_scale": 1.7},
+    "sparse": {},
+    "log domain": {},
+    "tsallis": {
+        "travellers.perturbation": "tsallis",
+        "travellers.exponent": 1.3,
+        "travellers.scale": 3.0,
+    },
+    "nested": {"travellers.scales": [{"scale": 0.6, "state": "at"}, {"scale": 1.4, "node": "3"}]},
+    "twins and stay": TWIN | {"travellers.stay_cost": 20.0},
+}
+
+
+def close(value):
+    return pytest.approx(value, rel=2e-6, abs=2e-6 * np.abs(value).max() + 1e-9)
+
+
+@pytest.fixture(params=SETTINGS)
+def point(request, tmp_path, monkeypatch):
+    if request.param == "sparse":
+        monkeypatch.setattr(kernels, "DENSE_STATES", 0)
+    if request.param == "log domain":
+        monkeypatch.setattr(logit, "_SMALLEST", np.inf)
+    rows = "3,5,500,1\n1,5,200,1\n1,5,100,0.6\n1,7,200,1\n"
+    model = with_demand(tmp_path, rows, SETTINGS[request.param] | {"network.two_way": True})
+    market = market_of(model)
+    random = np.random.default_rng(1)
+    return model, market, market.default_start() * random.uniform(1.05, 1.2, market.n_variables)
+
+
+def test_all_outputs_and_flows_along_any_direction(point):
+    _, market, variables = point
+    change = np.random.default_rng(2).normal(size=len(variables))
+    outputs, here = market.select(np.arange(market.n_outputs)), Outcome(market, variables)
+    with here.moving(change) as direction:
+        values, flows = here.values(outputs, direction), here.response.flows(direction).numpy()
+    assert values == close(
+        central(lambda h: Outcome(market, variables + h * change).values(outputs))
+    )
+    assert flows == close(central(lambda h: Outcome(market, variables + h * change).flows))
+
+
+def test_jacobians_and_curvatures_of_all_outputs_in_each_leader(point):
+    _, market, variables = point
+    outputs, random = market.select(np.arange(market.n_outputs)), np.random.default_rng(3)
+    weights, here = random.normal(size=market.n_outputs), Outcome(market, variables)
+    for name in (*market.operators, *market.platforms):
+        own, change = market.own[name], np.zeros(len(variables))
+        change[own] = random.normal(size=len(change[own]))
+        there = {h: Outcome(market, variables + h * change) for h in (1e-5, -1e-5)}
+        slopes = central(lambda h, there=there: there[h].values(outputs))
+        bends = central(lambda h, n=name, t=there: t[h].gradient(n, outputs, weights))
+        assert here.jacobian(name, outputs) @ change[own] == close(slopes)
+        assert here.gradient(name, outputs, weights) @ change[own] == close(weights @ slopes)
+        assert here.curvature(name, outputs, weights) * change[own] == close(bends)
+
+
+def test_each_grey_box(point):
+    model, market, variables = point
+    random = np.random.default_rng(4)
+    for name, block in model.leader.items():
+        box = block.response.get_external_model()
+        box.held, inputs = variables, variables[market.own[name]]
+        change, weights = random.normal(size=len(inputs)), random.normal(size=box.n_outputs())
+
+        def at(h, box=box, inputs=inputs, change=change):
+            box.set_input_values(inputs + h * change)
+            return box
+
+        slopes = central(lambda h: at(h).evaluate_outputs())
+        bends = central(lambda h, w=weights: w @ at(h).evaluate_jacobian_outputs())
+        at(0).set_output_constraint_multipliers(weights)
+        lower = box.evaluate_hessian_outputs().toarray()
+        assert not np.triu(lower, 1).any()
+        assert box.evaluate_jacobian_outputs() @ change == close(slopes)
+        assert (lower + np.tril(lower, -1).T) @ change == close(bends)
+
+
+def assert_exact_jacobian(game, point, change):
+    found = State(game, point).move_change(change)
+    assert found == close(central(lambda h: State(game, point + h * change).move, 1e-6))
+
+
+def test_the_jacobian_of_the_step(point):
+    model, _, variables = point
+    change = np.random.default_rng(5).normal(size=len(variables))
+    assert_exact_jacobian(compile_game(model), variables, change)
+
+
+@pytest.mark.parametrize(
+    "files", [("platform-budget", "driving-cap", "public-transit"), ("distance-fare",)]
+)
+def test_the_jacobian_of_the_step_at_a_constrained_equilibrium(files):
+    model = model_of("small", None, *files)
+    solution, game = quick(model, residual=1e-11), with_ties(compile_game(model))
+    point = start_of(game, solution)
+    change = np.random.default_rng(6).normal(size=len(point))
+    if game.ties:
+        change[: game.n_variables] = game.ties.follow @ change[: game.n_variables]
+    assert_exact_jacobian(game, point, change)
+
+
+@pytest.fixture
+def expressions():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), initialize=lambda _, n: 0.3 + 0.2 * n)
+    m.p, m.held = pyo.Param(initialize=1.5, mutable=True), pyo.Var(initialize=-2.0)
+    m.held.fix()
+    x, y, z = m.x.values()
+    m.named = pyo.Expression(expr=x * y + z)
+    rows = [
+        getattr(pyo, name)(x * y + (1.2 if name == "acosh" else 0.1) + z / 9) for name in FUNCTIONS
+    ]
+    rows += [(x + y + z) * (x - y + 2 * z), m.named**2 / (1 + x), x**y, 2**z, -(x * x), m.p * x]
+    rows += [(x - m.p) * (y + 1), abs(m.held) * x**m.p, pyo.log(sum(pyo.exp(v) for v in (x, y, z)))]
+    rows += [pyo.Expr_if(m.p >= 1, x * z, y), (x - y) ** 3, 1 / (z - 0.5)]
+    translator = Translator()
+    translator.rows += [translator.terms("row", row) for row in rows]
+    return rows, translator.finish(), np.array([leaf.value for leaf in translator.leaves])
+
+
+def test_programs_match_pyomo_and_their_own_differences(expressions):
+    rows, program, leaves = expressions
+    random, trace = np.random.default_rng(7), program.at(leaves)
+    change, weights = random.normal(size=3), random.normal(size=len(rows))
+    slopes = central(lambda h: program.at(leaves + h * change).values)
+    bends = central(lambda h: program.at(leaves + h * change).gradient(weights))
+    assert trace.values == pytest.approx([pyo.value(row) for row in rows], rel=1e-13)
+    assert trace.change(change) == close(slopes)
+    assert trace.jacobian @ change == close(slopes)
+    assert trace.gradient(weights) @ change == close(weights @ slopes)
+    assert trace.gradient_change(weights, change) == close(bends)
+    assert trace.hessian(weights) @ change == close(bends)
+
+
+def test_intervals_enclose_every_value(expressions):
+    _, program, leaves = expressions
+    random = np.random.default_rng(8)
+    for width in (0.01, 0.25, 1.0):
+        low, high = program.enclose(leaves - width, leaves + width)
+        for _ in range(100):
+            values = program.at(leaves + random.uniform(-width, width, 3)).values
+            assert not ((values < low - 1e-12) | (values > high + 1e-12)).any()
+    low, high = program.enclose(leaves - 1e-6, leaves + 1e-6)
+    assert np.sort(high - low)[-4] < 1e-3  # all but sin, cos and tan are tight

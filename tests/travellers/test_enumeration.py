@@ -1,0 +1,96 @@
+"""Flows, welfare and money against a listing of every route."""
+
+import numpy as np
+import pytest
+from enumeration import enumerate_market
+from helpers import RAIL_APP, market_of, model_of, with_demand, write_files
+
+import maas_opt
+from maas_opt.leaders.outcome import Outcome
+from maas_opt.solution.figures import figures
+
+
+def assert_agrees_with_enumeration(model, budget=70):
+    market = market_of(model)
+    random, variables = np.random.default_rng(0), market.default_start()
+    variables *= random.uniform(1.0, 1.3, len(variables))
+    found = figures(Outcome(market, variables))
+    resources, pairs = found["resources"], found["pairs"]
+    fares = {
+        (name, row["origin"], row["destination"]): row[f"fare.{name}"]
+        for name in market.platforms
+        for row in pairs.to_dict("records")
+    }
+    times = dict(zip(resources["resource"], resources["time"], strict=True))
+    listed = enumerate_market(market.case, times, found["prices"], fares, budget)
+
+    def close(value):
+        return pytest.approx(value, rel=1e-8, abs=1e-7)
+
+    assert list(resources["flow"]) == close([listed[name] for name in resources["resource"]])
+    assert found["traveller_welfare"] == close(listed["welfare"])
+    assert found["transfers"] == close(listed["transfers"])
+    for option, share in found["shares"].items():
+        assert share * market.total_trips == close(listed["trips", option])
+    for name, price in found["prices"].items():
+        income = sum(listed["bill", platform, name] for platform in market.platforms)
+        assert found["profits"][name] == close(price * listed["sales", name] + income)
+        assert found["boardings"][name] == close(listed["boardings", name])
+        for option, by_operator in found["operator_shares"].items():
+            assert by_operator[name] * market.total_trips == close(listed["first", option, name])
+    for name in market.platforms:
+        bill = sum(listed["bill", name, operator] for operator in market.operators)
+        assert found["profits"][name] == close(listed["revenue", name] - bill)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"operators.MoD.pooled": True, "travellers.scale": 0.6, "travellers.mode_scale": 2.0},
+        {"travellers.perturbation": "relative-entropy"},
+        {"travellers.stay_cost": 18.0},
+        {"network.through_zones": False},
+        RAIL_APP,
+    ],
+    ids=["stock", "pooled and scales", "relative entropy", "stay", "closed nodes", "two platforms"],
+)
+def test_small(settings):
+    assert_agrees_with_enumeration(model_of("small", settings))
+
+
+def test_classes_with_their_own_values_of_time(tmp_path):
+    rows = "3,5,500,1\n1,5,200,0.9\n1,5,100,1.5\n1,7,200,1.5\n"
+    assert_agrees_with_enumeration(with_demand(tmp_path, rows))
+
+
+def test_cycles_parallel_links_and_a_line_through_a_closed_node(tmp_path):
+    write_files(
+        tmp_path,
+        links_csv="from,to,length,time,capacity\na,b,1,9,50\na,b,2,8,50\nb,c,1,9,50\nc,d,1,9,50\n"
+        "a,e,2,9,50\ne,c,1,12,50\n",
+        lines_csv="line,from,to,time,capacity\nL,a,b,8,40\nL,b,c,8,40\n",
+        demand_csv="origin,destination,trips\na,d,60\nb,d,10\n",
+    )
+    settings = {f"network.{name}": str(tmp_path / f"{name}.csv") for name in ("links", "demand")}
+    settings |= {"network.two_way": True, "network.through_zones": False}
+    settings |= {"operators.PT.lines": str(tmp_path / "lines.csv"), "operators.PT.two_way": True}
+    assert_agrees_with_enumeration(model_of("small", settings), budget=72)
+
+
+def test_wholesale_by_length_and_by_link_follow_from_the_flows(tmp_path):
+    case = maas_opt.load_case("small")
+    table = case.links[["from", "to"]].assign(price=np.arange(1, 13) / 10)
+    table.to_csv(tmp_path / "prices.csv", index=False)
+    settings = {
+        "platforms.MaaS.wholesale": {"MoD": str(tmp_path / "prices.csv"), "PT": 0.5},
+        "platforms.MaaS.wholesale_per": {"MoD": "link", "PT": "length"},
+    }
+    solution = maas_opt.solve(model_of("small", settings))
+    sold = solution.flows.query("option == 'MaaS'").merge(table).merge(case.links)
+    by_link, by_length = sold.query("operator == 'MoD'"), sold.query("operator == 'PT'")
+    assert solution.verdict == "nash"
+    assert solution.wholesale_income["MoD"] == pytest.approx(by_link["flow"] @ by_link["price"])
+    assert solution.wholesale_income["PT"] == pytest.approx(
+        0.5 * by_length["flow"] @ by_length["length"]
+    )
