@@ -8,22 +8,29 @@ from typing import Any
 import pandas as pd
 
 from maas_opt.case.findings import Findings, counted, listed, quoted
+from maas_opt.case.gmns import GmnsTable, inside
 from maas_opt.case.lines import check_stops, resolve_lines
+from maas_opt.case.memory import estimate_memory, require_memory
 from maas_opt.case.reach import unserved
 from maas_opt.case.roads import resolve_demand, resolve_links
 from maas_opt.case.schema import Settings, Transit
-from maas_opt.case.table import Kind, Source, Table
+from maas_opt.case.table import Kind, Source, Table, is_frame
 from maas_opt.case.wholesale import resolve_wholesale
+from maas_opt.case.zones import at_nodes
 from maas_opt.errors import did_you_mean
 
 
 def sources(settings: Settings) -> dict[str, Source]:
     """The tables that a case needs, by the key that names each."""
     network = settings.network
-    named: dict[str, tuple[Kind, str]] = {
-        "network.links": ("links", network.links),
-        "network.demand": ("demand", network.demand),
-    }
+    named: dict[str, tuple[Kind, str]] = {}
+    if network.links is not None:
+        named["network.links"] = ("links", network.links)
+    if network.gmns is not None:
+        named["network.gmns"] = ("gmns", network.gmns)
+        named["network.demand"] = ("demand", inside(network.gmns, "demand.csv"))
+    if network.demand is not None:
+        named["network.demand"] = ("demand", network.demand)
     if network.nodes is not None:
         named["network.nodes"] = ("nodes", network.nodes)
     for name, operator in settings.operators.items():
@@ -34,50 +41,70 @@ def sources(settings: Settings) -> dict[str, Source]:
             for sold, price in platform.wholesale.items():
                 if isinstance(price, str):
                     named[f"platforms.{name}.wholesale.{sold}"] = ("prices", price)
+    # A frame is not text, so it stays the same source when these keys change.
     return {
-        key: Source(kind, name, network.encoding, network.decimal)
+        key: Source(kind, name, *(() if is_frame(name) else (network.encoding, network.decimal)))
         for key, (kind, name) in named.items()
     }
 
 
+def demand_table(tables: Mapping[str, Table], found: Findings) -> Table:
+    """The demand between nodes, from the tables of a case by key."""
+    demand, roads = tables["network.demand"], tables.get("network.gmns")
+    return at_nodes(demand, roads.nodes, found) if isinstance(roads, GmnsTable) else demand
+
+
 def assemble(settings: Settings, read: Mapping[Source, Table], found: Findings) -> dict[str, Any]:
-    """The tables and sets of a `Case`, by field name. They hold only if no problem is found."""
+    """The tables and sets of a `Case`, by field name. They hold only if no problem is found.
+
+    Pairs without a route are problems, and are left out so that further checks can run.
+    """
     needed = sources(settings)
     tables = {key: read[source] for key, source in needed.items()}
-    road_table, demand_table = tables["network.links"], tables["network.demand"]
+    road_table = tables.get("network.gmns") or tables["network.links"]
+    trip_table, node_table = demand_table(tables, found), tables.get("network.nodes")
+    if isinstance(road_table, GmnsTable):
+        node_table = node_table or road_table.nodes
+        if road_table.doubt:
+            road_table.doubt.warn(settings.network, found)
     transit = {name: op for name, op in settings.operators.items() if isinstance(op, Transit)}
     line_tables = {name: tables[f"operators.{name}.lines"] for name in transit}
 
     links = resolve_links(settings, road_table, found)
-    demand, within_zone_trips = resolve_demand(settings, demand_table, found)
+    demand, within_zone_trips = resolve_demand(settings, trip_table, found)
     lines = {
         name: resolve_lines(table, transit[name].two_way, links)
         for name, table in line_tables.items()
     }
+    require_memory(estimate_memory(settings, links, demand, lines), settings.name, found)
     prices = {source.name: read[source] for source in needed.values() if source.kind == "prices"}
     wholesale = resolve_wholesale(settings, links, lines, prices, found)
 
     road_nodes = _nodes(links, "from", "to")
     nodes = road_nodes.union(*(_nodes(frame, "from", "to") for frame in lines.values()))
-    zones = _nodes(demand_table.frame, "origin", "destination")
+    zones = _nodes(trip_table.frame, "origin", "destination")
     closed = road_table.closed
     if not settings.network.through_zones:
         closed = closed | road_table.zones | (zones & nodes)
 
+    found.each(
+        sorted(closed - nodes),
+        lambda node: f"closed: unknown node {quoted(node)}{_similar(node, nodes)}",
+    )
     check_stops(line_tables, road_nodes | zones, found)
     _note_lookalikes(nodes, found)
     _check_scale_nodes(settings, nodes, found)
     pairs = list(zip(demand["origin"].tolist(), demand["destination"].tolist(), strict=True))
     stranded = unserved(pairs, links, lines, closed, len(transit) < len(settings.operators))
     _report_stranded(
-        [(demand.index[n], *pairs[n]) for n in stranded], demand_table, nodes, closed, found
+        [(demand.index[n], *pairs[n]) for n in stranded], trip_table, nodes, closed, found
     )
     return {
         "links": links,
-        "demand": demand.reset_index(drop=True),
+        "demand": demand.drop(demand.index[stranded]).reset_index(drop=True),
         "lines": lines,
         "wholesale": wholesale,
-        "nodes": _coordinates(tables.get("network.nodes"), nodes, found),
+        "nodes": _coordinates(node_table, nodes, found),
         "closed": closed,
         "within_zone_trips": within_zone_trips,
     }
@@ -148,4 +175,4 @@ def _coordinates(table: Table | None, nodes: Set[str], found: Findings) -> pd.Da
         found.notes.append(
             f"{table.name}: no coordinates for {counted(len(missing), 'node')}: {listed(missing)}"
         )
-    return table.frame.drop_duplicates().reset_index(drop=True)
+    return table.frame[["node", "x", "y"]].drop_duplicates().reset_index(drop=True)

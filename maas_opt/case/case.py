@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -15,12 +17,27 @@ from maas_opt import shipped
 from maas_opt.case.assemble import assemble, sources
 from maas_opt.case.findings import Findings, quoted
 from maas_opt.case.fingerprint import fingerprint
+from maas_opt.case.frames import keyed, read_frames, write_frames
+from maas_opt.case.gmns import GmnsTable, read_gmns
+from maas_opt.case.graphs import graph_frames, to_graph
 from maas_opt.case.keys import Document, with_keys
 from maas_opt.case.read import read_document, read_table
 from maas_opt.case.schema import Settings
 from maas_opt.case.settings import network_only, validate
 from maas_opt.case.table import Source, Table
 from maas_opt.errors import InputError, InputWarning
+
+
+class FaultyCase(InputError):
+    """Problems in a case that could be read to the end.
+
+    `draft` is the case with stand-ins for its faults. It serves only to find more of them.
+    """
+
+    draft: Case
+
+    def __reduce__(self) -> tuple[type[InputError], tuple[str, ...]]:
+        return InputError, self.problems
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +72,7 @@ class Case:
         closed: the nodes that only start or end trips.
         within_zone_trips: the trips from a zone to itself, which `demand` leaves out.
         notes: what the user should hear about how the files were read.
+        warnings: the likely mistakes, each of which was issued as an `InputWarning`.
     """
 
     settings: Settings
@@ -66,7 +84,62 @@ class Case:
     closed: frozenset[str]
     within_zone_trips: float
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     _origin: _Origin
+
+    @staticmethod
+    def from_frames(
+        links: pd.DataFrame,
+        demand: pd.DataFrame,
+        settings: Mapping[str, object] | None = None,
+        *,
+        lines: Mapping[str, pd.DataFrame] | None = None,
+        prices: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+        nodes: pd.DataFrame | None = None,
+        closed: Iterable[object] = (),
+    ) -> Case:
+        """A case from frames with the columns of its tables, checked as files are.
+
+        Args:
+            settings: the keys of `case.toml`, nested or dotted, less those that name tables.
+            lines: by transit operator.
+            prices: wholesale prices link by link, by (platform, operator).
+            closed: the nodes that only start or end trips.
+        """
+        frames = {"network.links": links, "network.demand": demand, **keyed(lines, prices)}
+        if nodes is not None:
+            frames["network.nodes"] = nodes
+        document, read = read_frames(frames, settings, closed)
+        tables = {source: each for source, each in read.items() if isinstance(each, Table)}
+        failed = {source: each for source, each in read.items() if isinstance(each, InputError)}
+        return _build(_Origin("settings", os.getcwd(), document, tables), {}, failed)
+
+    @staticmethod
+    def from_networkx(
+        graph: nx.Graph,
+        demand: pd.DataFrame | None = None,
+        settings: Mapping[str, object] | None = None,
+        *,
+        lines: Mapping[str, pd.DataFrame] | None = None,
+        prices: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    ) -> Case:
+        """A case whose roads are the edges of a graph, in both directions if it is undirected.
+
+        Edges have the attributes length, time and capacity, and maybe alpha and beta. Nodes may
+        have x, y and closed. The other arguments are those of `from_frames`, and default to the
+        entries of `graph.graph`.
+        """
+        given = {"demand": demand, "settings": settings, "lines": lines, "prices": prices}
+        with graph_frames(graph, given) as frames:
+            return Case.from_frames(**frames)
+
+    def to_frames(self) -> dict[str, Any]:
+        """Copies of the tables and keys, as the arguments of `from_frames` that give this case."""
+        return write_frames(self, self._origin.document, self._origin.tables)
+
+    def to_networkx(self) -> nx.MultiDiGraph:
+        """The roads as a graph, from which `from_networkx` gives this case."""
+        return to_graph(self.to_frames())
 
     @property
     def name(self) -> str:
@@ -118,29 +191,61 @@ def load_case(
     return _build(origin, {} if settings is None else settings)
 
 
-def _build(origin: _Origin, changes: Mapping[str, object]) -> Case:
+def load_document(document: Document, label: str) -> Case:
+    """The case of a `case.toml` that is not yet written, with paths from the working folder."""
+    return _build(_Origin(label, os.getcwd(), document), {})
+
+
+def unit_corrections(case: Case) -> dict[str, float]:
+    """The keys of `[network]` that the warning about a GMNS folder's units asks for."""
+    source = sources(case.settings).get("network.gmns")
+    roads = case._origin.tables[source] if source else None
+    doubt = roads.doubt if isinstance(roads, GmnsTable) else None
+    return doubt.remedy(case.settings.network) if doubt else {}
+
+
+def _build(
+    origin: _Origin,
+    changes: Mapping[str, object],
+    failed: Mapping[Source, InputError] | None = None,
+) -> Case:
+    """`failed` holds the frames that could not be read."""
     document = with_keys(origin.document, changes)
     found = Findings()
     settings = validate(document, f"{origin.file} (as changed)" if changes else origin.file, found)
     readable = settings or network_only(document)
     needed = sources(readable) if readable else {}
     tables = dict(origin.tables)
+    for error in (failed or {}).values():
+        found.problems += error.problems
     for key, source in needed.items():
+        if source in (failed or {}):
+            continue
         with found.collecting():
             if source not in tables:
-                tables[source] = read_table(source, Path(origin.folder), key)
+                read = read_gmns if source.kind == "gmns" else read_table
+                tables[source] = read(source, Path(origin.folder), key)
             found.include(tables[source].findings)
     if settings is None or not tables.keys() >= set(needed.values()):
         raise InputError(*dict.fromkeys(found.problems))
-    parts = assemble(settings, tables, found)
-    found.raise_problems()
-    for warning in dict.fromkeys(found.warnings):
-        if warning not in origin.warned:
-            warnings.warn(warning, InputWarning, stacklevel=3)
+    parts = {}
+    with found.collecting():
+        parts = assemble(settings, tables, found)
+    if not parts:
+        found.raise_problems()
     warned = origin.warned.union(found.warnings)
-    return Case(
+    case = Case(
         settings=settings,
         notes=tuple(dict.fromkeys(found.notes)),
+        warnings=tuple(dict.fromkeys(found.warnings)),
         _origin=_Origin(origin.file, origin.folder, document, tables, warned),
         **parts,
     )
+    if found.problems:
+        faulty = FaultyCase(*dict.fromkeys(found.problems))
+        faulty.draft = case
+        raise faulty
+    for warning in case.warnings:
+        if warning not in origin.warned:
+            warnings.warn(warning, InputWarning, stacklevel=3)
+    return case

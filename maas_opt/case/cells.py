@@ -24,6 +24,8 @@ _WHOLE = re.compile(r"(0|-?[1-9][0-9]*)[.,](0{1,2}|0{4,})")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _FULL_WIDTH_DIGITS = str.maketrans("０１２３４５６７８９", "0123456789")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A$|NAME\?|[A-Z/0]+!)")
+_WORDS = ("id", "text")
+_BLANK = ("", "NaN")  # as GMNS writes a missing value
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def to_frame(cells: Cells, source: Source, found: Findings) -> pd.DataFrame:
     """
     spec = COLUMNS[source.kind]
     given = [column for column in spec if column.name in cells.columns]
-    numeric = {each.name: cells.columns[each.name] for each in given if each.holds != "id"}
+    numeric = {each.name: cells.columns[each.name] for each in given if each.holds not in _WORDS}
 
     def where(cell: Cell) -> str:
         row = min(cells.rows[each.index(cell)] for each in numeric.values() if cell in each)
@@ -64,14 +66,19 @@ def to_frame(cells: Cells, source: Source, found: Findings) -> pd.DataFrame:
     numbers = read_numbers(
         chain(*numeric.values()), cells.point_is_decimal, source.decimal, where, found
     )
-    data: dict[str, object] = {column.name: np.nan for column in spec}
+    data: dict[str, object] = {each.name: "" if each.holds == "text" else np.nan for each in spec}
     ids_hold = True
     for column in given:
         raw = cells.columns[column.name]
         distinct = dict.fromkeys(raw)
-        if column.holds == "id":
-            ids = {cell: clean_id(cell) for cell in distinct}
-            faults = {cell: fault for cell, id_ in ids.items() if (fault := _id_fault(id_))}
+        if column.holds in _WORDS:
+            blank = _BLANK if column.holds == "text" else ()
+            ids = {cell: "" if cell in blank else clean_id(cell) for cell in distinct}
+            faults = {
+                cell: fault
+                for cell, id_ in ids.items()
+                if cell not in blank and (fault := _id_fault(id_))
+            }
             data[column.name] = [ids[cell] for cell in raw]
             ids_hold &= not faults
         else:
@@ -84,7 +91,7 @@ def to_frame(cells: Cells, source: Source, found: Findings) -> pd.DataFrame:
                 cell: 1.0 if cell in faults else numbers.get(cell, np.nan) for cell in distinct
             }
             data[column.name] = np.array([values[cell] for cell in raw], dtype=np.float64)
-            if column.optional and "" in distinct:
+            if column.optional and not column.sparse and "" in distinct:
                 found.notes.append(
                     f"{source.name}: used the default for "
                     f"{counted(raw.count(''), 'empty cell')} of {column.name}"
@@ -132,7 +139,7 @@ def _id_fault(id_: str) -> str | None:
 
 def _number_fault(cell: Cell, value: float | None, column: Column) -> str | None:
     if value is None:
-        if column.optional and cell == "":
+        if (column.optional and cell == "") or (column.sparse and cell in _BLANK):
             return None
         return _cell_fault(str(cell)) or "is not a number"
     if value < 0 and column.holds != "number":

@@ -14,12 +14,16 @@ from maas_opt.case.table import Kind
 
 @dataclass(frozen=True)
 class Column:
-    """`synonyms` is separated by spaces. An empty cell of an optional column reads as NaN."""
+    """`synonyms` is separated by spaces. An empty cell of an optional column reads as NaN.
+
+    A `sparse` column may have empty cells too, and its reader says what they mean.
+    """
 
     name: str
-    holds: Literal["id", "number", "non-negative", "positive", "capacity"]
+    holds: Literal["id", "text", "number", "non-negative", "positive", "capacity"]
     synonyms: str = ""
     optional: bool = False
+    sparse: bool = False
 
 
 _FROM = "from_node from_node_id from_id init_node tail tail_node source start start_node a_node"
@@ -30,6 +34,10 @@ _ENDS = (
 )
 _TIME = Column("time", "non-negative", "free_flow_time travel_time fftt fft t0 minutes")
 _LENGTH = "distance dist len"
+_CONGESTION = (
+    Column("alpha", "non-negative", "bpr_alpha vdf_alpha vdf_alpha1", optional=True),
+    Column("beta", "non-negative", "bpr_beta vdf_beta vdf_beta1 power", optional=True),
+)
 
 COLUMNS: dict[Kind, tuple[Column, ...]] = {
     "links": (
@@ -37,8 +45,7 @@ COLUMNS: dict[Kind, tuple[Column, ...]] = {
         Column("length", "non-negative", _LENGTH),
         _TIME,
         Column("capacity", "capacity", "cap"),
-        Column("alpha", "non-negative", "bpr_alpha vdf_alpha", optional=True),
-        Column("beta", "non-negative", "bpr_beta vdf_beta power", optional=True),
+        *_CONGESTION,
     ),
     "demand": (
         Column("origin", "id", "o orig o_zone o_zone_id origin_id origin_zone from from_zone "
@@ -61,6 +68,32 @@ COLUMNS: dict[Kind, tuple[Column, ...]] = {
         Column("y", "number", "y_coord lat latitude northing"),
     ),
     "prices": (*_ENDS, Column("price", "non-negative", "wholesale wholesale_price")),
+    "GMNS link": (
+        Column("from_node_id", "id"),
+        Column("to_node_id", "id"),
+        Column("length", "non-negative", sparse=True),
+        Column("free_speed", "non-negative", sparse=True),
+        Column("capacity", "capacity", sparse=True),
+        Column("lanes", "non-negative", "number_of_lanes num_lanes", optional=True, sparse=True),
+        Column("directed", "text", optional=True),
+        Column("allowed_uses", "text", optional=True),
+        Column("toll", "number", optional=True, sparse=True),
+        *_CONGESTION,
+    ),
+    "GMNS node": (
+        Column("node_id", "id"),
+        Column("x_coord", "number"),
+        Column("y_coord", "number"),
+        Column("zone_id", "text", optional=True),
+        Column("node_type", "text", optional=True),
+    ),
+    "GMNS config": (
+        Column("long_length", "text"),
+        Column("speed", "text"),
+        Column("short_length", "text", optional=True),
+        Column("crs", "text", optional=True),
+    ),
+    "GMNS use_group": (Column("use_group", "id"), Column("uses", "text")),
 }  # fmt: skip
 
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")

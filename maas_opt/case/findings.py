@@ -13,6 +13,10 @@ SHOWN = 5
 T = TypeVar("T")
 
 
+class TooLarge(InputError):
+    """Never collected with other problems, since to check on would take time and memory."""
+
+
 @dataclass
 class Findings:
     """Problems stop the run, warnings mark likely mistakes, and notes only inform."""
@@ -32,6 +36,8 @@ class Findings:
         """Record the problems that the block raises, and carry on after it."""
         try:
             yield
+        except TooLarge:
+            raise
         except InputError as error:
             self.problems.extend(error.problems)
 

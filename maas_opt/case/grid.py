@@ -6,18 +6,22 @@ import csv
 import io
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from maas_opt.case.findings import quoted
+from maas_opt.case import limits
+from maas_opt.case.findings import TooLarge, quoted
 from maas_opt.errors import InputError
 
 # A float is a workbook's own number, which no decimal mark can confuse.
 Cell = str | float
 Row = tuple[int, list[Cell]]
 NO_VALUE = "#FORMULA!"
+UNNUMBERED = -1  # the header of a frame
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,10 @@ class Grid:
     rows: list[Row]
     separator: str | None = None
     sheet: str | None = None
+
+
+def place(name: str, row: int) -> str:
+    return name if row == UNNUMBERED else f"{name}, row {row}"
 
 
 def text_grids(text: str, name: str) -> Iterator[Grid]:
@@ -60,11 +68,16 @@ def workbook_grids(data: bytes, name: str) -> list[Grid]:
         return closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values))
 
     try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        limits.require(size, limits.UNZIPPED_BYTES, name, "bytes once unzipped")
         with warnings.catch_warnings():
             # They are about styles and extensions, which hold no data.
             warnings.simplefilter("ignore")
             with load(values=True) as values, load(values=False) as formulas:
-                return list(map(_sheet, values.worksheets, formulas.worksheets))
+                return list(map(partial(_sheet, name), values.worksheets, formulas.worksheets))
+    except TooLarge:
+        raise
     except Exception as error:  # openpyxl lets through whatever zip and XML raise
         raise InputError(
             f"{name}: not a readable xlsx workbook ({quoted(str(error))}); "
@@ -79,18 +92,21 @@ def _without_margin(rows: list[Row]) -> list[Row]:
     return [(number, cells[margin:]) for number, cells in rows] if margin else rows
 
 
-def _sheet(values: Any, formulas: Any) -> Grid:
+def _sheet(name: str, values: Any, formulas: Any) -> Grid:
     # Some programs state a wrong size, which would cut the table short.
     values.reset_dimensions()
     formulas.reset_dimensions()
     rows: list[Row] = []
+    width = 0
     for number, pair in enumerate(zip(values.rows, formulas.rows, strict=True), start=1):
+        limits.require(number, limits.SHEET_ROWS, name, "rows or more in a sheet")
         cells = list(map(_cell, *pair))
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
             rows.append((number, cells))
-    width = max((len(cells) for _, cells in rows), default=0)
+            width = max(width, len(cells))
+            limits.require(width * len(rows), limits.CELLS, name, "cells or more in a sheet")
     for _, cells in rows:
         cells += [""] * (width - len(cells))
     return Grid(_without_margin(rows), sheet=values.title)

@@ -7,10 +7,11 @@ from collections import Counter
 
 import pandas as pd
 
+from maas_opt.case import limits
 from maas_opt.case.cells import Cells, clean_id
 from maas_opt.case.columns import folded
 from maas_opt.case.findings import Findings, listed, quoted
-from maas_opt.case.grid import Cell, Row
+from maas_opt.case.grid import Cell, Row, place
 from maas_opt.errors import InputError
 
 TOTALS = ("total", "totals", "sum", "grandtotal")
@@ -33,9 +34,10 @@ def matrix_cells(
 ) -> Cells:
     """One row for each entry. An empty cell or a dash means no trips."""
     number, (corner, *labels) = header
+    limits.require(len(body) * len(labels), limits.DEMAND_ROWS, name, "entries")
     if folded(corner) in _TRANSPOSED:
         raise InputError(
-            f"{name}, row {number}: the corner says {quoted(corner)}, but the rows of a demand "
+            f"{place(name, number)}: the corner says {quoted(corner)}, but the rows of a demand "
             "matrix must be origins; transpose it, or if they are origins, empty that cell"
         )
     for axis, ids in (("destination", labels), ("origin", [cells[0] for _, cells in body])):

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from maas_opt.case import limits
 from maas_opt.case.findings import Findings, counted
 from maas_opt.case.schema import Section, Settings
 from maas_opt.case.table import Table
@@ -47,6 +48,7 @@ def resolve_links(settings: Settings, table: Table, found: Findings) -> pd.DataF
                 f"as {'-'.join(both[0])}, so network.two_way = true adds a parallel link to each"
             )
         links = pd.concat([links, turned(links)])
+    limits.require(len(links), limits.LINKS, table.name, "directed links")
     links = links.reset_index(drop=True)
     reported = lacks_capacity(links)
     _override(links, "links", settings.links, found)
@@ -63,14 +65,20 @@ def resolve_links(settings: Settings, table: Table, found: Findings) -> pd.DataF
     return links
 
 
-def resolve_demand(settings: Settings, table: Table, found: Findings) -> tuple[pd.DataFrame, float]:
-    """The trips to serve, indexed by position in `table`, and the total within zones."""
+def demand_rows(settings: Settings, table: Table, found: Findings) -> pd.DataFrame:
+    """The final values of every row, even one with no trips to serve."""
     demand = table.frame.fillna({"value_of_time": settings.travellers.value_of_time})
     demand = demand.reset_index(drop=True)
     demand["trips"] *= settings.network.demand_factor
     if not np.isfinite(demand["trips"].to_numpy()).all():
         found.problems.append(f"{table.name}: demand_factor makes a value overflow")
     _override(demand, "demand", settings.demand, found)
+    return demand
+
+
+def resolve_demand(settings: Settings, table: Table, found: Findings) -> tuple[pd.DataFrame, float]:
+    """The trips to serve, indexed by position in `table`, and the total within zones."""
+    demand = demand_rows(settings, table, found)
     within = demand["origin"] == demand["destination"]
     within_zone_trips = sum(demand.loc[within, "trips"].tolist(), 0.0)
     if within_zone_trips:
@@ -78,6 +86,8 @@ def resolve_demand(settings: Settings, table: Table, found: Findings) -> tuple[p
             f"{table.name}: left out {within_zone_trips:,.10g} trips from a zone to itself"
         )
     demand = demand[~within & (demand["trips"] > 0)]
+    pairs = len(demand.drop_duplicates(["origin", "destination"]))
+    limits.require(pairs, limits.PAIRS, table.name, "pairs with trips")
     if demand.empty:
         found.problems.append(f"{table.name}: there are no trips between different nodes")
     repeats = demand.index[demand.duplicated(["origin", "destination", "value_of_time"])]

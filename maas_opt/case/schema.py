@@ -22,8 +22,9 @@ class Section(BaseModel):
 
 
 class NetworkKeys(Section):
-    links: str
-    demand: str
+    links: str | None = None
+    gmns: str | None = None
+    demand: str | None = None
     nodes: str | None = None
     two_way: bool = False
     time_factor: Positive = 1.0

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from pydantic import ValidationError
 
+from maas_opt.case import limits
 from maas_opt.case.explain import explain
 from maas_opt.case.findings import Findings, quoted
 from maas_opt.case.keys import Document
@@ -33,6 +34,10 @@ def validate(document: Document, file: str, found: Findings) -> Settings | None:
     if type(version) is not int or version != 1:
         fault = "is missing" if version is None else f"cannot be {quoted(version)}"
         problems.append(f"format {fault}; start the file with `format = 1`")
+    for group, most in (("operators", limits.OPERATORS), ("platforms", limits.PLATFORMS)):
+        if isinstance(document.get(group), dict):
+            limits.require(len(document[group]), most, file, group)
+    problems += _tables(document.get("network"))
     document = {**document, "format": 1}
     settings = None
     try:
@@ -49,6 +54,8 @@ def validate(document: Document, file: str, found: Findings) -> Settings | None:
         if encoding is not None and not is_encoding(encoding):
             problems.append(f"network.encoding {encoding!r} is not an encoding, such as 'cp1252'")
             settings = None
+        if any(_tables(document["network"])):
+            settings = None
     found.problems += [f"{file}: {problem}" for problem in problems]
     return settings
 
@@ -61,6 +68,16 @@ def network_only(document: Document) -> Settings | None:
         if settings.network.encoding is None or is_encoding(settings.network.encoding):
             return settings
     return None
+
+
+def _tables(network: object) -> Iterator[str]:
+    if not isinstance(network, dict):
+        return
+    given = {key for key, value in network.items() if value is not None}
+    if given >= {"gmns", "links"}:
+        yield "network.links and network.gmns both give the roads; remove one"
+    elif "gmns" not in given:
+        yield from (f"network.{key} is missing" for key in ("links", "demand") if key not in given)
 
 
 def _without(table: Document, path: list[str]) -> Document:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -9,7 +10,10 @@ import pandas as pd
 
 from maas_opt.case.findings import Findings
 
-Kind = Literal["links", "demand", "lines", "nodes", "prices"]
+Kind = Literal[
+    "links", "demand", "lines", "nodes", "prices",
+    "gmns", "GMNS link", "GMNS node", "GMNS config", "GMNS use_group",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,18 @@ class Source:
     decimal: str | None = None
 
 
+def is_frame(name: str) -> bool:
+    """Whether a table was given in Python. Those have names such as `<links>`."""
+    return name.startswith("<") and name.endswith(">")
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Checked values, indexed by the row numbers that the user sees in the file.
 
     An optional number that was not given is NaN. `zones` and `closed` are the nodes that a
-    network file declares to be zones, and closed to through traffic.
+    network file declares to be zones, and closed to through traffic. `titles` holds the header
+    that each column had.
     """
 
     name: str
@@ -35,6 +45,7 @@ class Table:
     findings: Findings = field(default_factory=Findings)
     zones: frozenset[str] = frozenset()
     closed: frozenset[str] = frozenset()
+    titles: Mapping[str, str] = field(default_factory=dict)
 
     def at(self, position: int) -> str:
         """Where the user finds the row at this position of `frame`."""

@@ -7,17 +7,17 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
-import pandas as pd
-
+from maas_opt.case import limits
 from maas_opt.case.cells import Cells, to_frame
 from maas_opt.case.columns import COLUMNS, folded, match, missing
 from maas_opt.case.findings import Findings, counted, listed, quoted
-from maas_opt.case.grid import Cell, Grid, Row
+from maas_opt.case.grid import Cell, Grid, Row, place
 from maas_opt.case.matrix import TOTALS, is_matrix, matrix_cells, without_totals
-from maas_opt.case.table import Source
+from maas_opt.case.table import Kind, Source, Table
 from maas_opt.errors import InputError, did_you_mean
 
 HEADER_DEPTH = 50
+_TELLING: tuple[Kind, ...] = ("links", "demand", "lines", "nodes")
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class _Layout:
     matched: dict[str, list[int]]
 
 
-def read_grids(grids: Iterable[Grid], source: Source, found: Findings) -> pd.DataFrame:
+def read_grids(grids: Iterable[Grid], source: Source, found: Findings) -> Table:
     """Read the one of `grids` that holds this kind of table."""
     layout = _choose(grids, source, found)
     grid, name = layout.grid, source.name
@@ -40,13 +40,16 @@ def read_grids(grids: Iterable[Grid], source: Source, found: Findings) -> pd.Dat
     point_is_decimal = grid.separator == ","
     if not layout.matched:
         cells = matrix_cells(header, body, point_is_decimal, name, found)
-        return without_totals(to_frame(cells, source, found), name, found)
+        return Table(name, without_totals(to_frame(cells, source, found), name, found))
+    limits.require_rows(len(body), source.kind, name)
     _review_header(header, body, layout.matched, source, found)
     columns = {
         column: [cells[position] for _, cells in body]
         for column, (position, *_) in layout.matched.items()
     }
-    return to_frame(Cells([row for row, _ in body], columns, point_is_decimal), source, found)
+    frame = to_frame(Cells([row for row, _ in body], columns, point_is_decimal), source, found)
+    titles = {column: str(header[1][at]) for column, (at,) in layout.matched.items()}
+    return Table(name, frame, titles=titles)
 
 
 def _choose(grids: Iterable[Grid], source: Source, found: Findings) -> _Layout:
@@ -96,14 +99,16 @@ def _no_header(grids: list[Grid], source: Source) -> str:
         needed += ", or is a matrix with node ids along its first row and column"
     if not matched:
         return f"{source.name}: found no header; {needed}"
-    for other in COLUMNS:
-        if other != "prices" and not missing(match(cells, other), other):
+    if source.kind == "links" and not missing(match(cells, "GMNS link"), "GMNS link"):
+        return f"{source.name}: this is a GMNS link table; name its folder in network.gmns"
+    for other in _TELLING:
+        if not missing(match(cells, other), other):
             return f"{source.name}: this is a {other} table, but {needed}"
     used = {position for positions in matched.values() for position in positions}
     spare = [str(cell) for position, cell in enumerate(cells) if position not in used]
     absent = [f"{name!r}{did_you_mean(name, spare)}" for name in missing(matched, source.kind)]
     return (
-        f"{source.name}, row {number}: no column {' or '.join(absent)} among "
+        f"{place(source.name, number)}: no column {' or '.join(absent)} among "
         f"{listed(cells)}; {needed}"
     )
 
@@ -176,7 +181,7 @@ def _review_header(
     for column, positions in matched.items():
         if len(positions) > 1:
             found.problems.append(
-                f"{name}, row {number}: columns {listed([titles[each] for each in positions])} "
+                f"{place(name, number)}: columns {listed([titles[each] for each in positions])} "
                 f"all mean {column}; rename or remove all but one"
             )
     found.raise_problems()

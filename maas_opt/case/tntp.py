@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from maas_opt.case import limits
 from maas_opt.case.cells import Cells, clean_id, to_frame
 from maas_opt.case.columns import match, missing
 from maas_opt.case.findings import Findings, counted, listed, quoted
@@ -38,6 +39,7 @@ def looks_like_tntp(text: str) -> bool:
 
 
 def read_tntp(text: str, source: Source, found: Findings) -> Table:
+    limits.require(text.count(":"), limits.DEMAND_ROWS, source.name, "entries")
     file = _split(text, source.name, found)
     if source.kind not in _FILES:
         raise InputError(f"{file.name}: TNTP has no {source.kind} table; give a CSV file")
@@ -65,6 +67,7 @@ def _split(text: str, name: str, found: Findings) -> _File:
                 file.comments.append(line[1:])
         elif tag := _TAG.match(line):
             key, value = " ".join(tag[1].upper().split()), tag[2].strip()
+            _require_modest(key, value, f"{name}, row {number}")
             if key in _USED and file.stated.setdefault(key, value) != value:
                 found.problems.append(f"{name}, row {number}: <{key}> is stated twice")
             elif key not in _USED + _HARMLESS:
@@ -75,6 +78,13 @@ def _split(text: str, name: str, found: Findings) -> _File:
         elif line.strip("; \t"):
             file.rows.append((number, line.partition("~")[0].rstrip()))
     return file
+
+
+def _require_modest(key: str, value: str, where: str) -> None:
+    most = {"LINKS": limits.LINKS, "NODES": limits.NODES, "ZONES": limits.NODES}
+    noun = key.removeprefix("NUMBER OF ")
+    if noun in most and re.fullmatch("[0-9]{1,100}", value):
+        limits.require(int(value), most[noun], where, f"{noun.lower()} are stated")
 
 
 def _recognise(file: _File) -> str | None:

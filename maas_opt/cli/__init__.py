@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from maas_opt import __version__
-from maas_opt.cli import solving, studies
+from maas_opt.cli import cases, solving, studies
 
 app = typer.Typer(
     help="Compute and certify the equilibrium of a Mobility-as-a-Service market.",
@@ -17,6 +17,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (
+    cases.new,
+    cases.check,
     solving.solve,
     solving.verify,
     studies.compare,

@@ -1,0 +1,99 @@
+"""Sizes, totals and typical values, by which a user can tell that a case was read as meant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from maas_opt.case.case import Case
+from maas_opt.case.memory import GB, estimate_memory
+
+_ORIGINS = 200  # enough for a typical trip, and quick on any network
+
+
+@dataclass(frozen=True)
+class Trips:
+    """Over a sample of origins: the least free-flow time and the least length by road."""
+
+    mean_time: float
+    longest_time: float
+    mean_length: float
+
+
+def road_trips(case: Case) -> Trips | None:
+    """Means are weighted by trips. `None` if no pair has a route by road."""
+    origins = case.demand["origin"].unique()
+    origins = pd.Index(origins[:: -(-len(origins) // _ORIGINS) or 1])
+    demand = case.demand[case.demand["origin"].isin(origins)]
+    links = case.links
+    nodes = pd.Index(pd.concat([links["from"], links["to"], demand["origin"]]).unique())
+    nodes = nodes.append(pd.Index(demand["destination"].unique()).difference(nodes))
+
+    def arrival(ids: pd.Series) -> np.ndarray:
+        # Arriving at a closed node is a dead end, so it is a vertex of its own.
+        return nodes.get_indexer(ids) + len(nodes) * ids.isin(case.closed).to_numpy()
+
+    def least(column: str) -> np.ndarray:
+        best = links.groupby(["from", "to"], as_index=False)[column].min()
+        ends = nodes.get_indexer(best["from"]), arrival(best["to"])
+        graph = csr_array((best[column].to_numpy(), ends), shape=(2 * len(nodes),) * 2)
+        # Older SciPy takes only 32-bit indices here.
+        graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+        reach = dijkstra(graph, indices=nodes.get_indexer(origins))
+        return reach[origins.get_indexer(demand["origin"]), arrival(demand["destination"])]
+
+    if demand.empty:
+        return None
+    times, lengths = least("time"), least("length")
+    served = np.isfinite(times) & np.isfinite(lengths)
+    if not served.any():
+        return None
+    shares = demand["trips"].to_numpy()[served]
+    shares = shares / shares.max()
+    shares /= shares.sum()
+    return Trips(
+        float(shares @ times[served]), float(times[served].max()), float(shares @ lengths[served])
+    )
+
+
+def summarise(case: Case) -> dict[str, Any]:
+    links, demand = case.links, case.demand
+    ends = [table[end] for table in (links, *case.lines.values()) for end in ("from", "to")]
+    trips = road_trips(case)
+    return {
+        "sizes": {
+            "nodes": pd.concat(ends).nunique(),
+            "closed_nodes": len(case.closed),
+            "links": len(links),
+            "zones": pd.concat([demand["origin"], demand["destination"]]).nunique(),
+            "pairs": len(demand.drop_duplicates(["origin", "destination"])),
+            "values_of_time": demand["value_of_time"].nunique(),
+            "operators": len(case.settings.operators),
+            "platforms": len(case.settings.platforms),
+            "lines": sum(each["line"].nunique() for each in case.lines.values()),
+            "segments": sum(map(len, case.lines.values())),
+        },
+        "totals": {
+            "trips": sum(demand["trips"].tolist()),
+            "within_zone_trips": case.within_zone_trips,
+            "road_length": sum(links["length"].tolist()),
+        },
+        "typical": {
+            "link_time": _spread(links["time"]),
+            "link_length": _spread(links["length"]),
+            "link_capacity": _spread(links["capacity"]),
+            "pair_trips": _spread(demand.groupby(["origin", "destination"])["trips"].sum()),
+        },
+        "mean_road_trip": trips and {"time": trips.mean_time, "length": trips.mean_length},
+        "memory_gb": round(estimate_memory(case.settings, links, demand, case.lines) / GB, 2),
+    }
+
+
+def _spread(values: pd.Series) -> dict[str, float]:
+    ordered = sorted(values.tolist()) or [np.nan]
+    return {"least": ordered[0], "median": ordered[len(ordered) // 2], "most": ordered[-1]}

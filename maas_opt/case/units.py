@@ -1,0 +1,140 @@
+"""The units that a GMNS folder declares, and whether its lengths bear them out."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from maas_opt.case.columns import folded
+from maas_opt.case.findings import Findings, quoted
+from maas_opt.case.schema import NetworkKeys
+from maas_opt.case.table import Table
+
+METRES = {"miles": 1609.344, "kilometres": 1000.0, "metres": 1.0, "feet": 0.3048}
+_SPELLINGS = {
+    "miles": "mi|miles?",
+    "kilometres": "kms?|kilomet(er|re)s?",
+    "metres": "m|met(er|re)s?",
+    "feet": "ft|foot|feet|(us)?survey(foot|feet)",
+}
+_MINUTES = {"h|hr|hour": 60.0, "min|minute": 1.0, "s|sec|second": 1 / 60}
+_ABBREVIATED = {"mph": "mih", "kph": "kmh", "fps": "fts"}
+_OTHER = {"miles": "feet", "feet": "miles", "kilometres": "metres", "metres": "kilometres"}
+_PLAUSIBLE = (3.0, 50_000.0)  # the median link of a road network, in metres
+_EARTH = 6_371_000.0
+
+
+@dataclass(frozen=True)
+class Units:
+    """`speed` is in metres per minute."""
+
+    length: str
+    short_length: str | None
+    speed: float
+    geographic: bool
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Why lengths seem not to be in the declared unit, and the factor that would put them in it."""
+
+    reason: str
+    factor: float
+
+    def remedy(self, network: NetworkKeys) -> dict[str, float]:
+        """The factors that are still nearer to 1 than to the correction.
+
+        The others are taken as set, perhaps with a change of units on top.
+        """
+        given = {"length_factor": network.length_factor, "time_factor": network.time_factor}
+        return {
+            key: float(f"{value * self.factor:.9g}")
+            for key, value in given.items()
+            if abs(math.log(value)) < abs(math.log(value) - math.log(self.factor))
+        }
+
+    def warn(self, network: NetworkKeys, found: Findings) -> None:
+        if keys := [f"network.{key} = {value}" for key, value in self.remedy(network).items()]:
+            found.warnings.append(
+                f"{self.reason}, and times follow from lengths; if so, set {' and '.join(keys)}"
+            )
+
+
+def read_units(config: Table, found: Findings) -> Units | None:
+    if len(config.frame) > 1:
+        found.problems.append(f"{config.at(1)}: a GMNS config table has only one row")
+        return None
+    row = config.frame.iloc[0]
+    length, speed = _length(row["long_length"]), _speed(row["speed"])
+    if length is None:
+        found.problems.append(
+            f"{config.at(0)}: long_length {quoted(row['long_length'])} is not a unit that is "
+            "known here; write mile, km, meter or foot"
+        )
+    if speed is None:
+        found.problems.append(
+            f"{config.at(0)}: speed {quoted(row['speed'])} is not a unit that is known here; "
+            "write mph, km/h, m/s or ft/s"
+        )
+    if length is None or speed is None:
+        return None
+    geographic = folded(row["crs"]) in ("4326", "epsg4326", "wgs84")
+    return Units(length, _length(row["short_length"]), speed, geographic)
+
+
+def _length(text: str) -> str | None:
+    return next((unit for unit, as_ in _SPELLINGS.items() if re.fullmatch(as_, folded(text))), None)
+
+
+def _speed(text: str) -> float | None:
+    name = _ABBREVIATED.get(folded(text), folded(text))
+    for unit, spelling in _SPELLINGS.items():
+        for period, minutes in _MINUTES.items():
+            if re.fullmatch(f"({spelling})(p|per)?({period})", name):
+                return METRES[unit] / minutes
+    return None
+
+
+def doubt_lengths(
+    links: pd.DataFrame, nodes: pd.DataFrame, units: Units, name: str
+) -> Doubt | None:
+    """Longitudes and latitudes show the true unit. Without them, only a gross error shows."""
+    links = links[links["length"] > 0]
+    if links.empty:
+        return None
+    median = float(links["length"].quantile(0.5, interpolation="lower"))
+    metres = median * METRES[units.length]
+    if units.geographic and (measured := _metres_per_unit(links, nodes)):
+        likely = min(METRES, key=lambda unit: abs(math.log(METRES[unit] / measured)))
+        evidence = "the coordinates of its nodes suggest"
+    elif (metres > _PLAUSIBLE[1] and units.length in ("miles", "kilometres")) or (
+        metres < _PLAUSIBLE[0] and units.length in ("feet", "metres")
+    ):
+        small = metres > _PLAUSIBLE[1] and units.short_length in ("feet", "metres")
+        likely = units.short_length if small and units.short_length else _OTHER[units.length]
+        evidence = f"a median link of {median:,.6g} {units.length} suggests"
+    else:
+        return None
+    if likely == units.length:
+        return None
+    return Doubt(
+        f"{name}: lengths are declared in {units.length}, but {evidence} that they are in {likely}",
+        METRES[likely] / METRES[units.length],
+    )
+
+
+def _metres_per_unit(links: pd.DataFrame, nodes: pd.DataFrame) -> float | None:
+    places = nodes.drop_duplicates("node").set_index("node")[["x", "y"]]
+    if (places.abs() > [360, 90]).any(axis=None):
+        return None
+    start, end = (np.radians(places.reindex(links[each]).to_numpy()) for each in ("from", "to"))
+    east, north = (end - start).T
+    straight = _EARTH * np.hypot(east * np.cos(start[:, 1]), north)
+    with np.errstate(over="ignore"):
+        ratios = straight / links["length"].to_numpy()
+    ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
+    return float(np.quantile(ratios, 0.5, method="lower")) if len(ratios) else None

@@ -1,0 +1,204 @@
+"""The commands that prepare a case: `new` and `check`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from maas_opt.cli import options as opt
+from maas_opt.cli.terminal import Terminal, running
+from maas_opt.errors import InputError
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from maas_opt.case import Case
+    from maas_opt.case.findings import Findings
+    from maas_opt.leaders.model_files import ModelFile
+
+CHECK_FILE = "check.json"
+
+
+def new(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Where to write case.toml.")],
+    links: Annotated[
+        str | None, Option(metavar="FILE", help="Roads, as CSV, xlsx or TNTP.")
+    ] = None,
+    demand: Annotated[
+        str | None, Option(metavar="FILE", help="Trips, as CSV, xlsx or TNTP.")
+    ] = None,
+    nodes: Annotated[str | None, Option(metavar="FILE", help="Coordinates, for maps.")] = None,
+    lines: Annotated[
+        str | None, Option(metavar="FILE", help="Transit lines, which add an operator.")
+    ] = None,
+    tntp: Annotated[
+        str | None,
+        Option(metavar="DIR|NAME", help="A folder of TNTP files, or a public network's name."),
+    ] = None,
+    gmns: Annotated[str | None, Option(metavar="DIR", help="A GMNS folder.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Such as network.two_way=true. Repeatable."),
+    ] = None,
+) -> None:
+    """Write a commented case that solves as it is, over your network or a toy one."""
+    with running() as terminal:
+        from maas_opt.case.new import write_case
+
+        terminal.progress("sizing the market")
+        tables = {"links": links, "gmns": gmns, "demand": demand, "nodes": nodes}
+        named = {key: name for key, name in tables.items() if name is not None}
+        for remark in write_case(folder, named, tntp, lines, settings or [], _is_finite):
+            terminal.say(f"note: {remark}")
+        terminal.show(False, None, [f"wrote {folder / 'case.toml'}"], None)
+
+
+def _is_finite(case: Case) -> bool:
+    from maas_opt.leaders.market import Market
+    from maas_opt.threads import one_thread
+
+    try:
+        with one_thread():
+            Market(case)
+    except InputError:
+        return False
+    return True
+
+
+def check(
+    case: opt.CaseName,
+    model: opt.ModelFiles = None,
+    settings: opt.Settings = None,
+    param: opt.Params = None,
+    no_maas: opt.NoMaas = False,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Also write check.json here.")] = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Show what was read from a case, and list every problem, without solving."""
+    with running() as terminal:
+        from maas_opt.case.findings import Findings
+        from maas_opt.case.summary import summarise
+
+        found = Findings()
+        read = _load(terminal, case, settings, no_maas, found)
+        sound = not found.problems
+        files = _read_models(model or [], found)
+        parameters = {}
+        with found.collecting():
+            parameters = opt.numbers("--param", param)
+        if read is not None and sound:
+            _compile(read, files, parameters, found)
+        elif read is not None:
+            _probe(read, found)
+
+        problems = list(dict.fromkeys(found.problems))
+        report = {"format": 1, "case": read.name if read else case, "ok": not problems}
+        if read is not None and sound:
+            report |= {"fingerprint": read.fingerprint(), **summarise(read)}
+        report |= {
+            "notes": list(read.notes) if read else [],
+            "warnings": list(read.warnings) if read else [],
+            "problems": problems,
+        }
+        if out is not None:
+            from maas_opt.solution.files import replacing, write_json
+
+            with replacing(out) as folder:
+                write_json(report, folder / CHECK_FILE)
+        terminal.show(as_json, report, _tables(report), out)
+        found.raise_problems()
+
+
+def _load(
+    terminal: Terminal, name: str, settings: list[str] | None, no_maas: bool, found: Findings
+) -> Case | None:
+    """The case, or if it has problems a draft of it, as far as it could be read."""
+    from maas_opt.case.case import FaultyCase
+
+    try:
+        return opt.load_recipe(terminal, name, None, settings, None, no_maas).case
+    except InputError as error:
+        found.problems += error.problems
+        if not isinstance(error, FaultyCase):
+            return None
+        # What was skipped or assumed is often the cause of a problem.
+        for kind, texts in (("warning", error.draft.warnings), ("note", error.draft.notes)):
+            for text in texts:
+                terminal.say(f"{kind}: {text}")
+        return error.draft
+
+
+def _read_models(names: list[str], found: Findings) -> list[ModelFile]:
+    files = []
+    for name in names:
+        from maas_opt.leaders.model_files import ModelFile
+
+        with found.collecting():
+            file = ModelFile.read(name)
+            try:
+                compile(file.source, file.path, "exec", dont_inherit=True)
+            except (SyntaxError, ValueError) as error:
+                raise InputError(f"{file.path}: {type(error).__name__}: {error}") from None
+            files.append(file)
+    return files
+
+
+def _probe(draft: Case, found: Findings) -> None:
+    """Look for cycles and divergence in a case that has other problems."""
+    from maas_opt.leaders.market import Market
+
+    try:
+        with found.collecting():
+            Market(draft)
+    except Exception:  # a draft breaks the promises that building a network rests on
+        return
+
+
+def _compile(
+    case: Case, files: list[ModelFile], parameters: dict[str, float], found: Findings
+) -> None:
+    from maas_opt.equilibrium.compile import compile_game
+    from maas_opt.leaders.blocks import build_model
+    from maas_opt.leaders.model_files import set_parameters
+
+    model = None
+    with found.collecting():
+        model = build_model(case)
+    if model is None and (files or parameters):
+        # Model files can be checked all the same, under a perturbation that cannot diverge.
+        keys = case.settings.travellers.model_dump(exclude_none=True, exclude={"exponent"})
+        with found.collecting():
+            model = build_model(
+                case.changed({"travellers": keys | {"perturbation": "relative-entropy"}})
+            )
+    if model is None:
+        return
+    for file in files:
+        with found.collecting():
+            file(model)
+    for name, value in parameters.items():
+        with found.collecting():
+            set_parameters(model, {name: value})
+    with found.collecting():
+        compile_game(model)
+
+
+def _tables(report: dict[str, Any]) -> Iterator[RenderableType]:
+    if "sizes" in report:
+        from maas_opt.cli.tables import table
+
+        def named(group: str, prefix: str = "") -> list[tuple[str, Any]]:
+            return [(prefix + k.replace("_", " "), v) for k, v in (report[group] or {}).items()]
+
+        yield f"Case: {report['case']}"
+        figures = [*named("sizes"), *named("totals"), *named("mean_road_trip", "mean road trip ")]
+        yield table(["figure", "value"], [(name, float(value)) for name, value in figures])
+        spreads = [(name, *spread.values()) for name, spread in named("typical")]
+        yield table(["", "least", "median", "most"], spreads)
+        yield f"Solving needs about {report['memory_gb']:,.1f} GB of memory."
+    if report["ok"]:
+        warned = ", but see the warnings above" if report["warnings"] else ""
+        yield f"No problems found{warned}."
