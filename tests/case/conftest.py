@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from maas_opt.case import load_case, public
@@ -63,3 +65,15 @@ def refusal(load):
         return str(caught.value)
 
     return refusal
+
+
+@pytest.fixture
+def lima(public_data):
+    """The Lima example of the GMNS specification, in a folder beside the TNTP networks."""
+    folder = public_data.parent / "gmns" / "Lima"
+    if not folder.is_dir():
+        reason = f"needs the GMNS example Lima in {folder}"
+        if os.environ.get("MAAS_OPT_REQUIRE_DATA"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder

@@ -5,8 +5,10 @@ import random
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from maas_opt.case import Case
 from maas_opt.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::maas_opt.errors.InputWarning")
@@ -29,6 +31,7 @@ PIECES = [
     *(b"\xff\xfe", b"\xef\xbb\xbf", b"PK\x03\x04", "²".encode(), b"sep=\n"),
 ]
 KEYS = """format name network network.links network.nodes network.encoding network.time_factor
+network.gmns network.demand
 network.length_factor network.demand_factor travellers travellers.scales travellers.scales.0.node
 operators operators.Bus operators.Bus.kind operators.Bus.lines platforms platforms.App
 platforms.App.operators platforms.App.wholesale platforms.App.wholesale.Bus links links.1-2
@@ -36,6 +39,17 @@ platforms.App.wholesale_per platforms.App.wholesale_per.Bus links.1-2.capacity d
 """.split()  # noqa: SIM905
 VALUES = [None, 0, -1, 1e308, 10**400, np.nan, np.inf, True, "", "x", "a\0b", "length", "hex"]
 VALUES += [[], [1], ["Bus"], [{}], [{"scale": 1, "x": 1}], {}, {1: 2}, {"kind": []}, {"Bus": {}}]
+GMNS = {
+    "link": "from_node_id,to_node_id,directed,length,free_speed,capacity,lanes,allowed_uses,toll\n"
+    "1,2,true,2,60,900,2,road,1\n2,3,0,1.5,30,600,,,\n1,3,,,,,,walk,\n",
+    "node": "node_id,x_coord,y_coord,zone_id,node_type\n"
+    "1,8,47,A,centroid\n2,8,47.017,A,\n3,8,47.03,B,\n",
+    "config": "short_length,long_length,speed,crs\nm,km,km/h,4326\n",
+    "use_group": 'use_group,uses\nroad,"car,bus"\n',
+    "demand": "o_zone_id,d_zone_id,volume\nA,B,10\n",
+}
+CELLS = [*VALUES, pd.NA, pd.NaT, pd.Timedelta(1, "s"), np.timedelta64(1, "s"), np.float32(0.1)]
+CELLS += [1j, b"1", (1, 2), np.arange(2), "1,234", "Total", "\udc80", "\ud800", 2**63, -np.inf]
 
 
 def assert_sound(case):
@@ -49,6 +63,15 @@ def assert_sound(case):
     assert len(case.demand) and case.fingerprint()
 
 
+def damaged(text, generator):
+    data = bytearray(text.encode())
+    for _ in range(generator.randint(1, 3)):
+        start = generator.randint(0, len(data))
+        length = generator.choice([0, 0, 1, 1, 3, 20])
+        data[start : start + length] = generator.choice([b"", generator.choice(PIECES)])
+    return bytes(data)
+
+
 @pytest.mark.parametrize("seed", range(len(SAMPLES)))
 def test_damaged_files(load, seed):
     stem, text = SAMPLES[seed]
@@ -60,13 +83,8 @@ def test_damaged_files(load, seed):
     assert_sound(load(keys, market=market, **{stem: text}))
     generator = random.Random(seed)
     for _ in range(ROUNDS):
-        data = bytearray(text.encode())
-        for _ in range(generator.randint(1, 3)):
-            start = generator.randint(0, len(data))
-            length = generator.choice([0, 0, 1, 1, 3, 20])
-            data[start : start + length] = generator.choice([b"", generator.choice(PIECES)])
         with suppress(InputError):
-            assert_sound(load(keys, market=market, **{stem: bytes(data)}))
+            assert_sound(load(keys, market=market, **{stem: damaged(text, generator)}))
 
 
 def test_damaged_keys(load):
@@ -75,3 +93,57 @@ def test_damaged_keys(load):
         keys = generator.sample(KEYS, generator.randint(1, 3))
         with suppress(InputError):
             assert_sound(case.changed({key: generator.choice(VALUES) for key in keys}))
+
+
+@pytest.mark.parametrize("stem", GMNS)
+def test_damaged_gmns(load, stem):
+    keys, generator = {"network": {"gmns": "."}}, random.Random(stem)
+    assert_sound(load(keys, **GMNS))
+    for _ in range(ROUNDS):
+        with suppress(InputError):
+            assert_sound(load(keys, **GMNS | {stem: damaged(GMNS[stem], generator)}))
+
+
+def damaged_frame(frame, generator):
+    frame = frame.astype(object)
+    row, column = (generator.randrange(size) for size in frame.shape)
+    odd = generator.choice(CELLS)
+    match generator.randrange(10):
+        case 0:
+            return odd
+        case 1:
+            return generator.choice([frame.T, frame[:0], frame.iloc[:, :0], frame.iloc[:, [0, 0]]])
+        case 2:
+            return frame.set_index(list(frame.columns[: column + 1]))
+        case 3:
+            return frame.rename(columns={frame.columns[column]: generator.choice([0, None, "to"])})
+        case 4:
+            return pd.concat([frame, frame], axis=generator.randrange(2))
+    cells = frame.to_numpy(copy=True)
+    cells[row, column] = odd
+    return pd.DataFrame(cells, columns=frame.columns, dtype=object)
+
+
+def test_damaged_frames(load):
+    case, generator = load(market=True), random.Random(0)
+    for _ in range(3 * ROUNDS):
+        frames = case.to_frames()
+        key = generator.choice([*frames, "links", "links", "demand", "demand"])
+        if key in ("links", "demand"):
+            frames[key] = damaged_frame(frames[key], generator)
+        elif key == "lines":
+            frames[key]["Bus"] = damaged_frame(frames[key]["Bus"], generator)
+        else:
+            frames[key] = generator.choice(CELLS)
+        with suppress(InputError):
+            assert_sound(Case.from_frames(**frames))
+
+
+def test_damaged_graphs(load):
+    case, generator = load(market=True), random.Random(0)
+    for _ in range(ROUNDS):
+        graph = case.to_networkx()
+        holder = generator.choice([graph.graph, graph.nodes["2"], graph.edges["1", "2", 0]])
+        holder[generator.choice([*holder, "x", "closed", 0])] = generator.choice(CELLS)
+        with suppress(InputError):
+            assert_sound(Case.from_networkx(graph))
