@@ -45,6 +45,8 @@ __all__ = [  # noqa: F405
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("maas_opt.plots")
     if name not in __all__:
         raise AttributeError(f"module 'maas_opt' has no attribute {name!r}")
     return getattr(import_module("maas_opt.api"), name)

@@ -158,10 +158,10 @@ class State:
         return np.abs(self.pressure) >= _LARGEST_MULTIPLIER * self.typical_multipliers
 
     def trusted(self, point: Floats) -> Floats:
-        """`point`, drawn in towards this one until no multiplier more than triples."""
-        room = 2 * (self.typical_multipliers + np.abs(self.multipliers))
-        leap = largest((point[self.game.n_variables :] - self.multipliers) / room)
-        return point if leap <= 1 else self.point + (point - self.point) / leap
+        """An extrapolated `point`, with no multiplier far beyond its size here."""
+        room = 3 * np.maximum(np.abs(self.pressure), np.abs(self.multipliers))
+        count = self.game.n_variables
+        return np.append(point[:count], np.clip(point[count:], -room, room))
 
     def _untied_gradient(self, multipliers: Floats) -> Floats:
         gradient = np.zeros(self.game.n_variables)

@@ -178,28 +178,34 @@ def test_the_traffic_block_alone_finds_the_equilibrium_times(small):
     not AmplInterface.available(), reason="Pyomo's libpynumero_ASL is not installed"
 )
 class TestAgainstPyomosOwnRoute:
+    def solve(self, model):
+        results = pyo.SolverFactory("cyipopt").solve(model, options={"bound_relax_factor": 0.0})
+        assert pyo.check_optimal_termination(results)
+
     @pytest.mark.parametrize("sign", [1, -1], ids=["minimise", "maximise"])
     def test_values_and_suffixes(self, sign):
-        ours, stock = hock_schittkowski_71(sign), hock_schittkowski_71(sign)
-        ipopt(ours)
-        pyo.SolverFactory("cyipopt").solve(stock)
+        """Only with a grey box in the model does that route give suffixes Pyomo's usual signs."""
 
-        def found(m):
-            return [
-                pyo.value(m.objective),
-                m.dual[m.product],
-                m.dual[m.sphere],
-                m.ipopt_zL_out[m.x[0]],
-            ]
+        def found(solve):
+            m = hock_schittkowski_71(sign)
+            m.box = ExternalGreyBoxBlock(external_model=Product())
+            m.objective.set_value(m.objective.expr - sign * m.box.outputs["product"])
+            for variable in m.box.component_data_objects(pyo.Var):
+                variable.value = 1.0
+            solve(m)
+            duals = [m.dual[m.product], m.dual[m.sphere], m.ipopt_zL_out[m.x[0]]]
+            return [pyo.value(m.objective), *duals]
 
-        assert found(ours) == pytest.approx(found(stock), rel=1e-6)
+        assert found(ipopt) == pytest.approx(found(self.solve), rel=1e-6)
 
     def test_a_platform_with_a_budget(self, small):
         quick(small)
-        small.leader["MaaS"].budget = pyo.Constraint(
-            expr=small.leader["MaaS"].wholesale_cost <= 150
-        )
-        ours, stock = (model.leader["MaaS"] for model in (small, small.clone()))
-        ipopt(ours)
-        pyo.SolverFactory("cyipopt").solve(stock)
-        assert ours.fare.extract_values() == pytest.approx(stock.fare.extract_values(), rel=1e-6)
+        maas_opt.apply_model_file(small, "platform-budget")
+        stock = with_suffixes(small.clone())
+        for name in ("MoD", "PT", "traffic"):
+            stock.leader[name].deactivate()
+        self.solve(stock)
+        ipopt(with_suffixes(small).leader["MaaS"])
+        ours, theirs = small.leader["MaaS"], stock.leader["MaaS"]
+        assert ours.fare.extract_values() == pytest.approx(theirs.fare.extract_values(), rel=1e-6)
+        assert small.dual[ours.budget] == pytest.approx(stock.dual[theirs.budget], rel=1e-6)

@@ -1,0 +1,219 @@
+"""Measure what docs/performance.md reports. Prints Markdown tables.
+
+Usage: run.py [PART ...]. Each measurement runs alone, in a fresh process, so that its peak memory
+is its own. Times leave out imports. A missed target is marked, and is no error.
+"""
+
+import json
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import towns
+
+import maas_opt
+import maas_opt.api  # so that no measurement includes an import
+from maas_opt.solution.figures import flattened
+
+REFERENCE = json.loads((Path(__file__).parents[1] / "tests/data/reference.json").read_text())
+METHODS = ("extragradient", "newton", "gauss-seidel", "jacobi")
+# Seconds to solve, seconds to certify, and GB.
+TARGETS = {"sioux-falls": (0.5, 10, 1), "anaheim": (8, 30, 1.5), "chicago-sketch": (60, 180, 4)}
+
+
+def alone(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def show(title, header, rows):
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
+    for row in rows:
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def against(value, target):
+    return f"{value:.3g} ({'' if value <= target else 'MISSED '}{target:g})"
+
+
+def measure(case, settings=None, solver="extragradient", repeats=1, certify=True):
+    """The median of `repeats` solves from the default start, and one certificate."""
+    began = time.perf_counter()
+    model = maas_opt.build_model(maas_opt.load_case(case, settings))
+    built, seconds = time.perf_counter() - began, []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        solution = maas_opt.solve(model, solver, certify=False, max_seconds=240, check=False)
+        seconds.append(time.perf_counter() - began)
+    found = flattened(solution.summary()) | {"build": built, "solve": statistics.median(seconds)}
+    if certify:
+        began = time.perf_counter()
+        found["verdict"] = maas_opt.certify(model, solution).verdict
+        found["certify"] = time.perf_counter() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    found["memory"] = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return found | {"fares": len(solution.pairs), "links": len(model.case.links)}
+
+
+def error(found, case):
+    expected = flattened(REFERENCE[f"{case}, with MaaS"])
+    return f"{max(abs(found[name] / value - 1) for name, value in expected.items()):.0e}"
+
+
+def cities():
+    def row(case, targets):
+        found = alone(measure, case, None, "extragradient", 1 if case == "chicago-sketch" else 5)
+        figures = map(against, (found["solve"], found["certify"], found["memory"]), targets)
+        return case, found["fares"], found["build"], *figures, found["verdict"], error(found, case)
+
+    header = ["case", "fares", "read and build, s", "solve, s", "certificate, s", "memory, GB"]
+    show("Cities (target)", [*header, "verdict", "error"], (row(*item) for item in TARGETS.items()))
+
+
+def methods():
+    def row(case, method):
+        found = alone(
+            measure, case, None, method, 1 if method == "paper" or case == "anaheim" else 3, False
+        )
+        counts = found["iterations"], found["evaluations"]
+        return (
+            case,
+            method,
+            found["status"],
+            *counts,
+            found["solve"],
+            f"{found['residual']:.0e}",
+            error(found, case),
+        )
+
+    runs = [(case, m) for case in ("small", "sioux-falls") for m in (*METHODS, "paper")]
+    runs += [("anaheim", method) for method in METHODS[:3]]
+    header = ["case", "method", "status", "iterations", "evaluations", "s", "residual", "error"]
+    show("Methods", header, (row(*run) for run in runs))
+
+
+def ours_to(residual):
+    model = maas_opt.build_model(maas_opt.load_case("small"))
+    runs = [maas_opt.solve(model, certify=False, residual=residual) for _ in range(5)]
+    return statistics.median(run.seconds["solve"] for run in runs)
+
+
+def paper_baseline():
+    """Algorithm 1 is credited with the first time at which it is within twice its best residual."""
+    model = maas_opt.build_model(maas_opt.load_case("small"))
+    history = maas_opt.solve(model, "paper", certify=False, check=False).history
+    reached = history[history["residual"] <= 2 * history["residual"].min()].iloc[0]
+    return [("paper", reached["residual"], reached["seconds"])]
+
+
+def nashopt_baseline(solver):
+    import nashopt_baseline
+
+    model = maas_opt.build_model(maas_opt.load_case("small"))
+    first, again, residual = nashopt_baseline.solve(model, solver)
+    return [
+        (f"NashOpt {solver}", residual, first),
+        (f"NashOpt {solver}, solved again", residual, again),
+    ]
+
+
+def baselines():
+    def rows():
+        for task in ((paper_baseline,), *((nashopt_baseline, s) for s in ("hybr", "lm", "trf"))):
+            for name, residual, seconds in alone(*task):
+                if residual > 0.1:
+                    yield name, f"{residual:.0e}", seconds, "it finds no solution", ""
+                else:
+                    ours = alone(ours_to, max(residual, 1e-12))
+                    yield name, f"{residual:.0e}", seconds, ours, seconds / ours
+
+    show("Baselines on small", ["baseline", "residual", "its s", "our s", "ratio"], rows())
+
+
+def scaling():
+    with tempfile.TemporaryDirectory() as folder:
+
+        def row(side, pairs):
+            found = alone(
+                measure, towns.write_grid_city(Path(folder, f"{side}-{pairs}"), side, pairs)
+            )
+            return [
+                found[n]
+                for n in ("links", "fares", "evaluations", "solve", "certify", "memory", "verdict")
+            ]
+
+        header = [
+            "links",
+            "fares",
+            "evaluations",
+            "solve, s",
+            "certificate, s",
+            "memory, GB",
+            "verdict",
+        ]
+        sizes = [(5, 528), (15, 528), (15, 5280), (46, 528)]
+        show("Grid cities", header, (row(*size) for size in sizes))
+
+
+def perturbations():
+    def row(case, name, settings):
+        found = alone(measure, case, {"travellers.perturbation": name} | settings)
+        return case, name, found["evaluations"], found["solve"], found["certify"], found["verdict"]
+
+    runs = [
+        ("sioux-falls", "tsallis", {}),
+        ("anaheim", "relative-entropy", {"travellers.scale": 1.0}),
+    ]
+    header = ["case", "perturbation", "evaluations", "solve, s", "certificate, s", "verdict"]
+    show("Perturbations", header, (row(*run) for run in runs))
+
+
+def random_towns():
+    runs = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for seed, model in towns.finite_towns(folder, 200):
+            if seed % 2:
+                towns.start_badly(seed, model)
+            runs[seed] = maas_opt.solve(model, certify=False, check=False)
+    failed = [seed for seed, run in runs.items() if not run.converged]
+    seconds = [run.seconds["solve"] for run in runs.values()]
+    row = [f"{len(runs) - len(failed)} of {len(runs)}", failed or "none"]
+    show(
+        "Random towns",
+        ["converged", "failed seeds", "median s", "slowest s"],
+        [[*row, statistics.median(seconds), max(seconds)]],
+    )
+
+
+def reproduce():
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        command = [sys.executable, "-m", "maas_opt", "reproduce", "--out", folder]
+        subprocess.run(command, check=True, capture_output=True)
+        show(
+            "The paper's experiments (target)", ["s"], [[against(time.perf_counter() - began, 300)]]
+        )
+
+
+PARTS = {
+    "cities": cities,
+    "methods": methods,
+    "baselines": baselines,
+    "scaling": scaling,
+    "perturbations": perturbations,
+    "towns": random_towns,
+    "reproduce": reproduce,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"unknown part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
