@@ -14,6 +14,7 @@ from nashopt import GNEP
 
 from maas_opt.equilibrium.compile import compile_game
 from maas_opt.equilibrium.state import State
+from maas_opt.solution.point import start_of
 
 jax.config.update("jax_enable_x64", True)
 
@@ -51,7 +52,7 @@ def welfare_function(market):
     return welfare
 
 
-def solve(model, solver):
+def solve(model, solver, start=None):
     """Seconds with JAX's compilation and without it, and our residual at NashOpt's answer."""
     game = compile_game(model)
     market, supply = game.market, game.market.network.supply
@@ -83,7 +84,10 @@ def solve(model, solver):
         return (used(x)[3].sum() - unpack(x)[2] @ used(x)[2]) / market.total_trips
 
     priced, free = slice(game.times.stop, None), np.full(len(roads), np.inf)
-    start = np.concatenate([np.zeros(len(roads) + len(queues)), game.start[priced]])
+    variables = game.start if start is None else start_of(game, start)
+    delays = variables[game.times] - supply.free
+    loads = (delays[roads] / supply.delay[roads]) ** 0.25
+    first = np.concatenate([loads, delays[queues], variables[priced]])
     began = time.perf_counter()
     problem = GNEP(
         [*sizes[:2], *[1] * sizes[2], sizes[3]],
@@ -91,9 +95,7 @@ def solve(model, solver):
         lb=np.concatenate([-free, np.zeros(len(queues)), game.lower[priced]]),
         ub=np.concatenate([free, np.full(len(queues), np.inf), game.upper[priced]]),
     )
-    problem.solve(start, max_nfev=2000, solver=solver, verbose=0)
-    first = time.perf_counter()
-    x = problem.solve(start, max_nfev=2000, solver=solver, verbose=0).x
-    again = time.perf_counter() - first
-    point = game.project(np.concatenate(unpack(jnp.array(x))[:3]))
-    return first - began, again, State(game, point).residual
+    found = problem.solve(first, solver=solver, verbose=0)
+    seconds = time.perf_counter() - began
+    point = game.project(np.concatenate(unpack(jnp.array(found.x))[:3]))
+    return seconds, seconds - found.stats.jax_jit_time, State(game, point).residual

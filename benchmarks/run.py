@@ -99,9 +99,15 @@ def methods():
     show("Methods", header, (row(*run) for run in runs))
 
 
-def ours_to(residual):
+def head_start(model):
+    """Our method's first iterate with a residual under 0.1."""
+    return maas_opt.solve(model, certify=False, residual=0.1)
+
+
+def ours_to(residual, ahead):
     model = maas_opt.build_model(maas_opt.load_case("small"))
-    runs = [maas_opt.solve(model, certify=False, residual=residual) for _ in range(5)]
+    start = head_start(model) if ahead else None
+    runs = [maas_opt.solve(model, certify=False, residual=residual, start=start) for _ in range(5)]
     return statistics.median(run.seconds["solve"] for run in runs)
 
 
@@ -110,31 +116,30 @@ def paper_baseline():
     model = maas_opt.build_model(maas_opt.load_case("small"))
     history = maas_opt.solve(model, "paper", certify=False, check=False).history
     reached = history[history["residual"] <= 2 * history["residual"].min()].iloc[0]
-    return [("paper", reached["residual"], reached["seconds"])]
+    return reached["seconds"], reached["seconds"], reached["residual"]
 
 
-def nashopt_baseline(solver):
+def nashopt_baseline(solver, ahead):
     import nashopt_baseline
 
     model = maas_opt.build_model(maas_opt.load_case("small"))
-    first, again, residual = nashopt_baseline.solve(model, solver)
-    return [
-        (f"NashOpt {solver}", residual, first),
-        (f"NashOpt {solver}, solved again", residual, again),
-    ]
+    return nashopt_baseline.solve(model, solver, head_start(model) if ahead else None)
 
 
 def baselines():
-    def rows():
-        for task in ((paper_baseline,), *((nashopt_baseline, s) for s in ("hybr", "lm", "trf"))):
-            for name, residual, seconds in alone(*task):
-                if residual > 0.1:
-                    yield name, f"{residual:.0e}", seconds, "it finds no solution", ""
-                else:
-                    ours = alone(ours_to, max(residual, 1e-12))
-                    yield name, f"{residual:.0e}", seconds, ours, seconds / ours
+    def row(name, ahead, *task):
+        seconds, running, residual = alone(*task)
+        cells = name, "near the solution" if ahead else "default", f"{residual:.0e}", seconds, running
+        if not residual < 0.01:
+            return *cells, "", "it finds no solution", ""
+        ours = alone(ours_to, max(residual, 1e-13), ahead)
+        return *cells, ours, f"{seconds / ours:.0f}", f"{running / ours:.1f}"
 
-    show("Baselines on small", ["baseline", "residual", "its s", "our s", "ratio"], rows())
+    runs = [("paper", False, paper_baseline)]
+    for ahead in (False, True):
+        runs += [(f"NashOpt {s}", ahead, nashopt_baseline, s, ahead) for s in ("hybr", "trf")]
+    header = ["baseline", "start", "residual", "its s", "less compiling", "our s", "ratio"]
+    show("Baselines on small", [*header, "less compiling"], (row(*run) for run in runs))
 
 
 def scaling():
