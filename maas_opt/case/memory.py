@@ -17,15 +17,21 @@ VARIABLE, DEFAULT_GB = "MAAS_OPT_MEMORY_GB", 32.0
 # In bytes, fitted to measured peaks of `maas-opt solve`.
 _LIBRARIES = 0.45 * GB
 _PER_VARIABLE = 10_000  # a fare or a time, in the Pyomo model and the certificate
-_PER_STATE_AND_DESTINATION = 30 * 8  # under a logit with one scale
-_PER_ACTION_AND_DESTINATION = 25 * 8  # under any other choice model
+_PER_STATE_AND_DESTINATION = 30 * 8
 _PER_ACTION = 500  # a graph and its factors, for each value of time
+# In place of the rate per state, where each destination needs a factorisation of its own.
+_APART_PER_STATE, _APART_PER_ACTION = 4000, 25 * 8
 
 
 def estimate_memory(
-    settings: Settings, links: pd.DataFrame, demand: pd.DataFrame, lines: Mapping[str, pd.DataFrame]
+    settings: Settings,
+    links: pd.DataFrame,
+    demand: pd.DataFrame,
+    lines: Mapping[str, pd.DataFrame],
+    *,
+    underflows: bool = False,
 ) -> float:
-    """The peak in bytes, for one process."""
+    """The peak in bytes, for one process. `underflows` is whether exp(−cost / scale) does."""
     road_nodes = pd.Index(pd.concat([links["from"], links["to"]]).unique())
     origins = demand["origin"].nunique()
     states, actions = origins + len(road_nodes), 2 * len(links)
@@ -34,10 +40,9 @@ def estimate_memory(
         states, actions = states + origins + more_states, actions + more_actions
 
     travellers = settings.travellers
-    general = travellers.perturbation == "tsallis" or travellers.scales
-    per_destination = (
-        actions * _PER_ACTION_AND_DESTINATION if general else states * _PER_STATE_AND_DESTINATION
-    )
+    per_destination = states * _PER_STATE_AND_DESTINATION
+    if underflows or travellers.perturbation == "tsallis" or travellers.scales:
+        per_destination = states * _APART_PER_STATE + actions * _APART_PER_ACTION
     destinations = len(demand.drop_duplicates(["value_of_time", "destination"]))
     fares = len(demand.drop_duplicates(["origin", "destination"])) * len(settings.platforms)
     fleets = len(settings.operators) - len(lines)

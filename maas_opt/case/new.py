@@ -20,7 +20,8 @@ from maas_opt.case.public import PREFIX, SHA256
 from maas_opt.case.read import located
 from maas_opt.case.roads import ends
 from maas_opt.case.schema import NetworkKeys
-from maas_opt.case.starter import TABLES, Starter
+from maas_opt.case.starter import TABLES, Starter, rounded
+from maas_opt.case.summary import UNDERFLOW
 from maas_opt.errors import InputError, InputWarning, did_you_mean
 
 _PATHS = ("links", "gmns", "demand", "nodes")
@@ -160,13 +161,20 @@ def _fit(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # they have been issued
         case = case.changed(tomllib.loads(starter.text()))
-    for scale in () if _has_free_cycle(case) else _scales(starter.scale):
+    # Below this, solving takes many times the time and memory.
+    least = 2 * starter.trips.longest_time / UNDERFLOW
+    for scale in () if _has_free_cycle(case) else _scales(starter.scale, least):
         # Just short of diverging, travellers still wander in circles, so leave a margin.
         if is_finite(case.changed({"travellers.scale": 2 * scale})):
             remarks.append(f"chose travellers.scale = {scale:g}; the logit is finite at twice that")
             return replace(starter, scale=scale), [*case.notes, *remarks]
-    remarks.append('chose perturbation = "relative-entropy", as cycles here make a logit diverge')
-    return replace(starter, perturbation="relative-entropy"), [*case.notes, *remarks]
+    # Relative entropy charges about one scale at each junction, which must not swamp the times.
+    scale = rounded(max(min(starter.scale, case.links["time"].median() / 3), least), 1)
+    remarks.append(
+        f'chose "relative-entropy" at travellers.scale = {scale:g}, as cheap cycles make a logit '
+        "diverge at any practical scale"
+    )
+    return replace(starter, scale=scale, perturbation="relative-entropy"), [*case.notes, *remarks]
 
 
 def _has_free_cycle(case: Case) -> bool:
@@ -175,11 +183,11 @@ def _has_free_cycle(case: Case) -> bool:
     return not nx.is_directed_acyclic_graph(nx.DiGraph(ends(free)))
 
 
-def _scales(largest: float) -> Iterator[float]:
-    """`largest`, and then the round numbers below it, down to a thousandth of it."""
+def _scales(largest: float, least: float) -> Iterator[float]:
+    """`largest`, and then the round numbers from there down to `least`."""
     yield largest
     top = math.floor(math.log10(largest))
-    for power in range(top, top - 4, -1):
+    for power in range(top, top - 3, -1):
         for digit in (5, 2, 1):
-            if largest / 1000 <= (scale := float(f"{digit}e{power}")) < largest:
+            if least <= (scale := float(f"{digit}e{power}")) < largest:
                 yield scale

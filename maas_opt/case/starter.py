@@ -101,13 +101,13 @@ class Starter:
         leaving = case.demand.groupby("origin")["trips"].sum()
         boardings = max(leaving.mean(), leaving.max() / 2)
         two_way = case.settings.network.two_way
-        return Starter(network, lines, two_way, trips, boardings, _rounded(0.15 * time, 1))
+        return Starter(network, lines, two_way, trips, boardings, rounded(0.15 * time, 1))
 
     def text(self) -> str:
         time, per_length = self.trips.mean_time, self.trips.mean_time / self.trips.mean_length
         figures = {
             "scale": self.scale,
-            "mode_scale": _rounded(0.15 * time, 1),
+            "mode_scale": rounded(0.15 * time, 1),
             "transfer_penalty": 0.4 * time,
             "fixed_cost": 0.25 * time,
             "cost_per_length": 0.2 * per_length,
@@ -121,12 +121,12 @@ class Starter:
             "max_fare": 5 * self.trips.longest_time,
         }
         market = _MARKET.format(
-            **{key: _rounded(value) for key, value in figures.items()},
+            **{key: rounded(value) for key, value in figures.items()},
             perturbation=self.perturbation,
             off="" if self.lines else "# ",
             lines=_toml(self.lines or "lines.csv"),
             lines_two_way=_toml(self.lines_two_way),
-            transit_wholesale=f", PT = {_rounded(0.05 * time)}" if self.lines else "",
+            transit_wholesale=f", PT = {rounded(0.05 * time)}" if self.lines else "",
         )
         keys = {**self.network, **{k: v for k, v in _DEFAULTS.items() if k not in self.network}}
         rows = [
@@ -148,7 +148,7 @@ class Starter:
         )
 
 
-def _rounded(value: float, digits: int = 2) -> float:
+def rounded(value: float, digits: int = 2) -> float:
     return float(f"{value:.{digits}g}")
 
 

@@ -14,6 +14,7 @@ from maas_opt.case.case import Case
 from maas_opt.case.memory import GB, estimate_memory
 
 _ORIGINS = 200  # enough for a typical trip, and quick on any network
+UNDERFLOW = 600  # the cost of a trip, in scales, near which the logit leaves its fast path
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,10 @@ def road_trips(case: Case) -> Trips | None:
 def summarise(case: Case) -> dict[str, Any]:
     links, demand = case.links, case.demand
     ends = [table[end] for table in (links, *case.lines.values()) for end in ("from", "to")]
-    trips = road_trips(case)
+    trips, travellers = road_trips(case), case.settings.travellers
+    dearest = trips.longest_time * float(demand["value_of_time"].max()) if trips else 0.0
+    underflows = travellers.perturbation != "tsallis" and dearest > UNDERFLOW * travellers.scale
+    memory = estimate_memory(case.settings, links, demand, case.lines, underflows=underflows)
     return {
         "sizes": {
             "nodes": pd.concat(ends).nunique(),
@@ -90,7 +94,8 @@ def summarise(case: Case) -> dict[str, Any]:
             "pair_trips": _spread(demand.groupby(["origin", "destination"])["trips"].sum()),
         },
         "mean_road_trip": trips and {"time": trips.mean_time, "length": trips.mean_length},
-        "memory_gb": round(estimate_memory(case.settings, links, demand, case.lines) / GB, 2),
+        "underflows": underflows,
+        "memory_gb": round(memory / GB, 2),
     }
 
 

@@ -199,6 +199,12 @@ def _tables(report: dict[str, Any]) -> Iterator[RenderableType]:
         spreads = [(name, *spread.values()) for name, spread in named("typical")]
         yield table(["", "least", "median", "most"], spreads)
         yield f"Solving needs about {report['memory_gb']:,.1f} GB of memory."
+        if report["underflows"]:
+            yield (
+                "It will be slow: travellers.scale is so far below the cost of the longest trips "
+                "that each destination is solved apart. A larger scale avoids that, and "
+                '"relative-entropy" allows any.'
+            )
     if report["ok"]:
         warned = ", but see the warnings above" if report["warnings"] else ""
         yield f"No problems found{warned}."
