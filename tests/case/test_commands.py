@@ -1,6 +1,7 @@
 """`maas-opt new` and `maas-opt check`."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -134,8 +135,26 @@ def test_check_compiles_model_files_even_if_the_logit_diverges(load):
         assert text in listed
 
 
+def test_check_says_when_a_tiny_scale_will_be_slow():
+    assert "slow" not in run("check", "small").stdout
+    assert "slow" in run("check", "small", "--set", "travellers.scale=0.001").stdout
+
+
 def test_check_reports_a_case_that_cannot_be_opened():
     assert "neither a path" in problems("nowhere")
+
+
+def test_the_tutorial_shows_what_its_commands_print():
+    page = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
+    for info, body in re.findall(r"(?ms)^```([^\n]*)\n(.*?)^```$", page):
+        if title := re.search('title="(.*)"', info):
+            Path(title[1]).parent.mkdir(exist_ok=True)
+            Path(title[1]).write_text(body)
+        elif info in ("sh", "console"):
+            command, _, shown = body.replace("\\\n", "").removeprefix("$ ").partition("\n")
+            status = 2 if "error:" in shown else 4 if "refuted" in shown else 0
+            printed = run(*command.split()[1:], status=status).output
+            assert " ".join(shown.removeprefix("...").split()) in " ".join(printed.split())
 
 
 def test_help_is_light():
