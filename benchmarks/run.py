@@ -129,7 +129,13 @@ def nashopt_baseline(solver, ahead):
 def baselines():
     def row(name, ahead, *task):
         seconds, running, residual = alone(*task)
-        cells = name, "near the solution" if ahead else "default", f"{residual:.0e}", seconds, running
+        cells = (
+            name,
+            "near the solution" if ahead else "default",
+            f"{residual:.0e}",
+            seconds,
+            running,
+        )
         if not residual < 0.01:
             return *cells, "", "it finds no solution", ""
         ours = alone(ours_to, max(residual, 1e-13), ahead)
@@ -163,7 +169,7 @@ def scaling():
             "memory, GB",
             "verdict",
         ]
-        sizes = [(5, 528), (15, 528), (15, 5280), (46, 528)]
+        sizes = [(5, 528), (15, 528), (15, 5280), (15, 50_000)]
         show("Grid cities", header, (row(*size) for size in sizes))
 
 

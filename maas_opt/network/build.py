@@ -65,8 +65,8 @@ def build_network(case: Case) -> Network:
     supply = Supply.of(
         time=resources["time"].to_numpy(float),
         capacity=resources["capacity"].to_numpy(float),
-        alpha=resources["alpha"].fillna(0.0).to_numpy(float),
-        beta=resources["beta"].fillna(1.0).to_numpy(float),
+        alpha=resources["alpha"].to_numpy(float),
+        beta=resources["beta"].to_numpy(float),
         capacitated=(resources["line"] != "").to_numpy(),
     )
 

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import count, groupby
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +15,8 @@ from maas_opt.arrays import Ints
 from maas_opt.case import Case
 
 ALPHA, BETA = 0.15, 4.0
-_COLUMNS = ["resource", "kind", "operator", "line", "from", "to"]
-_NUMBERS = ["length", "time", "capacity", "alpha", "beta"]
+Row = dict[str, Any]
+_BLANK: Row = {"operator": "", "line": "", "from": "", "to": "", "alpha": 0.0, "beta": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,62 +33,82 @@ class Service:
     access: Ints  # and the resource that boarding there takes
 
 
+class _Resources:
+    """Collects the rows of the table of resources."""
+
+    def __init__(self) -> None:
+        self.rows: list[Row] = []
+        self._taken: set[str] = set()
+
+    def add(self, rows: Iterable[Row]) -> Ints:
+        first = len(self.rows)
+        for row in rows:
+            names = (row["resource"] + f"#{n}" * (n > 1) for n in count(1))
+            name = next(name for name in names if name not in self._taken)
+            self._taken.add(name)
+            self.rows.append(_BLANK | row | {"resource": name})
+        return np.arange(first, len(self.rows))
+
+
+def _arrow(row: Row) -> str:
+    return f"{row['from']}>{row['to']}"
+
+
 def list_services(case: Case, nodes: pd.Index) -> tuple[pd.DataFrame, list[Service]]:
     """The table of resources, road links first, and the services that index into it."""
-    tables: list[pd.DataFrame] = []
+    resources, place = _Resources(), {node: n for n, node in enumerate(nodes)}
 
-    def add(names: pd.Series, table: pd.DataFrame, **columns: object) -> Ints:
-        first = sum(map(len, tables))
-        tables.append(table.assign(resource=names, **columns).reindex(columns=_COLUMNS + _NUMBERS))
-        return np.arange(first, first + len(table))
+    def places(rows: list[Row], end: str) -> Ints:
+        return np.array([place[row[end]] for row in rows])
 
-    def arrow(table: pd.DataFrame) -> pd.Series:
-        return table["from"] + ">" + table["to"]
-
-    links = case.links
-    roads = add("road:" + arrow(links), links, kind="road")
+    links = case.links.to_dict("records")
+    roads = resources.add(
+        row | {"resource": f"road:{_arrow(row)}", "kind": "road"} for row in links
+    )
     services = []
     for number, (name, operator) in enumerate(case.settings.operators.items()):
-        boarding = {
-            "kind": "access",
-            "operator": name,
-            "time": operator.access_time,
-            "capacity": operator.access_capacity,
-        }
+        boarding: Row = {"kind": "access", "operator": name}
+        boarding |= {"time": operator.access_time, "capacity": operator.access_capacity}
         if operator.kind == "on-demand":
-            stops = links[["from"]].drop_duplicates()
+            stops = [{"from": node} for node in dict.fromkeys(row["from"] for row in links)]
             boarding |= {"alpha": ALPHA, "beta": BETA}
             if operator.pooled:
-                pool = add(pd.Series([f"{name}:board"]), pd.DataFrame(index=[0]), **boarding)
-                access = pool.repeat(len(stops))
+                access = resources.add([boarding | {"resource": f"{name}:board"}]).repeat(
+                    len(stops)
+                )
             else:
-                access = add(f"{name}:board:" + stops["from"], stops, **boarding)
-            runs = [(links, roads, stops, access)]
+                access = resources.add(
+                    boarding | stop | {"resource": f"{name}:board:{stop['from']}"} for stop in stops
+                )
+            runs = [(links, roads, np.arange(len(links)), stops, access)]
         else:
-            runs = []
-            for (line, _), part in case.lines[name].groupby(["line", "direction"], sort=False):
-                prefix = f"{name}:{line}:"
-                segments = add(prefix + arrow(part), part, kind="segment", operator=name)
-                stops = part[["line", "from", "to"]]
-                access = add(f"{prefix}board:" + arrow(part), stops, **boarding)
-                runs.append((part, segments, stops, access))
+            runs, first = [], 0
+            for (line, _), group in groupby(
+                case.lines[name].to_dict("records"), itemgetter("line", "direction")
+            ):
+                part, segment = list(group), {"kind": "segment", "operator": name}
+                segments = resources.add(
+                    row | segment | {"resource": f"{name}:{line}:{_arrow(row)}"} for row in part
+                )
+                access = resources.add(
+                    row | boarding | {"resource": f"{name}:{line}:board:{_arrow(row)}"}
+                    for row in part
+                )
+                runs.append((part, segments, first + np.arange(len(part)), part, access))
+                first += len(part)
         services += [
             Service(
                 operator=number,
                 on_road=operator.kind == "on-demand",
-                start=nodes.get_indexer(part["from"]),
-                end=nodes.get_indexer(part["to"]),
-                resource=resources,
-                row=part.index.to_numpy(),
-                stops=nodes.get_indexer(stops["from"]),
+                start=places(part, "from"),
+                end=places(part, "to"),
+                resource=used,
+                row=rows,
+                stops=places(stops, "from"),
                 access=access,
             )
-            for part, resources, stops, access in runs
+            for part, used, rows, stops, access in runs
         ]
-
-    text = dict.fromkeys(_COLUMNS, object)
-    table = pd.concat([part.astype(text) for part in tables], ignore_index=True)
-    table[_COLUMNS] = table[_COLUMNS].fillna("").astype(str)
-    while (repeat := table.groupby("resource").cumcount()).any():
-        table.loc[repeat > 0, "resource"] += "#" + (repeat[repeat > 0] + 1).astype(str)
-    return table, services
+    return pd.DataFrame(
+        resources.rows, columns=["resource", "kind", "time", "capacity", *_BLANK]
+    ), services

@@ -106,19 +106,22 @@ def _resources(outcome: Outcome) -> pd.DataFrame:
 
 def _link_flows(market: Market, flows: list[Floats]) -> pd.DataFrame:
     """Riders by link or segment, option and operator."""
-    network, parts = market.network, []
-    operators, count = np.array([*market.operators, ""], dtype=object), len(network.resources)
-    for layer, flow in zip(network.layers, flows, strict=True):
+    network, count = market.network, len(market.network.resources)
+    parts = []
+    for number, (layer, flow) in enumerate(zip(network.layers, flows, strict=True)):
         rides = layer.kind == RIDE
         keys, entry = np.unique(
             (layer.operator * count + layer.resource)[rides], return_inverse=True
         )
-        operator, resource = np.divmod(keys, count)
-        part = network.resources[["resource", "from", "to"]].iloc[resource]
-        amount = sum_by(entry, flow[rides], len(keys))
-        parts.append(part.assign(option=layer.option, operator=operators[operator], flow=amount))
-    table = pd.concat([part for part in parts if len(part)], ignore_index=True)
-    return table.astype({"option": str, "operator": str})
+        amounts = sum_by(entry, flow[rides], len(keys))
+        parts.append((np.full(len(keys), number), *np.divmod(keys, count), amounts))
+    option, operator, resource, amount = map(np.concatenate, zip(*parts, strict=True))
+    columns = {
+        name: network.resources[name].to_numpy()[resource] for name in ("resource", "from", "to")
+    }
+    columns["option"] = np.array(network.options, dtype=object)[option]
+    columns["operator"] = np.array([*market.operators, ""], dtype=object)[operator]
+    return pd.DataFrame(columns | {"flow": amount})
 
 
 def flows_by_pair(outcome: Outcome, wanted: Iterable[tuple[str, str]] | None) -> pd.DataFrame:

@@ -53,7 +53,8 @@ def require_finite_values(evaluator: Evaluator, times: Tensor, charges: dict[int
     raise InputError(
         f"values under {name} diverge at travellers.scale = {travellers.scale:g} (option "
         f"{options}): there are so many cheap cycles that travellers would never arrive. "
-        f"travellers.scale = {works:g} works{rules}; or {cure}, which is finite at any scale"
+        f"travellers.scale = {works:g} works{rules}; or {cure}, which is finite at any scale "
+        "and solves faster than a very small one"
     )
 
 

@@ -153,15 +153,8 @@ def evaluate(
         ) from None
     trips = utility.new_tensor(list(demand.values()))
     values = routes.state_values()[graph.tensor(graph.position)]
-    return Choices(
-        states,
-        destinations,
-        values,
-        *_Implicit.apply(utility, routes, trips),
-        chooser,
-        routes,
-        trips,
-    )
+    trip_values, flows = _Implicit.apply(utility, routes, trips)
+    return Choices(states, destinations, values, trip_values, flows, chooser, routes, trips)
 
 
 def _scales(scale: float | Mapping[Hashable, float], states: list[Hashable]) -> np.ndarray:
