@@ -120,10 +120,8 @@ def certify_game(
 
 def _misreported(names: list[str]) -> str:
     more = f" and {len(names) - 4} more" if len(names) > 4 else ""
-    return (
-        f"the solution reports figures that its prices, fares and times do not give: "
-        f"{', '.join(names[:4])}{more}"
-    )
+    listed = ", ".join(names[:4]) + more
+    return f"the solution reports figures that its prices, fares and times do not give: {listed}"
 
 
 def _discrepancies(

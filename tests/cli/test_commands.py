@@ -45,7 +45,8 @@ def test_solve_then_verify_then_spoil(run, tmp_path):
     shown = run(f"solve small {options} --flows-by-pair").stdout
     assert all(text in shown for text in ("Verdict: nash", "PT.cap", "traveller welfare"))
     folder = tmp_path / "results" / "small"
-    names = "certificate.json flows.csv history.csv pair_flows.csv pairs.csv report.html resources.csv summary.json"
+    names = "certificate.json flows.csv history.csv pair_flows.csv pairs.csv"
+    names += " report.html resources.csv summary.json"
     assert sorted(path.name for path in folder.glob("[!.]*")) == names.split()
 
     assert (
@@ -144,7 +145,8 @@ def test_compare(run, tmp_path):
     ).stdout
     assert "paper: not converged" in shown
     table = pd.read_csv(tmp_path / "a" / "compare.csv")
-    columns = "solver converged iterations evaluations seconds residual verdict prices.MoD prices.PT distance"
+    columns = "solver converged iterations evaluations seconds residual verdict"
+    columns += " prices.MoD prices.PT distance"
     assert list(table.columns[:10]) == columns.split()
     assert (tmp_path / "a" / "compare.png").read_bytes().startswith(b"\x89PNG")
 

@@ -18,7 +18,8 @@ FATAL = """
 import os, pathlib, signal
 def extend(model):
     mark = pathlib.Path({mark!r})
-    if model.case.settings.platforms["MaaS"].wholesale == 1 and os.getpid() != {parent} and not mark.exists():
+    wholesale = model.case.settings.platforms["MaaS"].wholesale
+    if wholesale == 1 and os.getpid() != {parent} and not mark.exists():
         mark.touch()
         os.kill(os.getpid(), signal.SIGKILL)
 """
