@@ -81,7 +81,7 @@ def examine(
         leaders={**checks, TRAFFIC: traffic},
         multipliers=prices,
         seconds=time.perf_counter() - began,
-        notes=_notes(game),
+        notes=_notes(game) + _small_objectives(game, checks),
     )
     return Finding(certificate, (refuting[0], deviations[refuting[0]]) if refuting else None)
 
@@ -132,8 +132,9 @@ def _failures(
         if not kkt.stationarity <= tolerance:
             found.append(
                 f"{name} misses stationarity by {kkt.stationarity:.2g} in money, against a "
-                f"tolerance of {tolerance:g}, and was found to gain at most {check.gain:.2g}. "
-                "Rounded prices look like this"
+                f"tolerance of {tolerance:g}, and was found to gain at most {check.gain:.2g}"
+                + ". Rounded prices look like this"
+                * (kkt.feasibility <= tolerance)
             )
         elif not kkt.complementarity <= tolerance:
             found.append(f"{name} misses complementarity by {kkt.complementarity:.2g}")
@@ -142,6 +143,15 @@ def _failures(
         elif check.second_order and not check.starts:
             found.append(f"the check could not finish: Ipopt failed from every start for {name}")
     return found
+
+
+def _small_objectives(game: Game, checks: Mapping[str, LeaderCheck]) -> list[str]:
+    return [
+        f"the objective of {player.name} is below the least scale, {game.least_scale:.2g}, so the "
+        "gap is a fraction of that and may be large beside the objective"
+        for player in game.players
+        if not player.for_profit and abs(checks[player.name].objective) < game.least_scale
+    ]
 
 
 def _notes(game: Game) -> list[str]:

@@ -102,6 +102,9 @@ class Responder:
             for box in programme.boxes:
                 box.model.release()
         variables, multipliers = variables.copy(), multipliers.copy()
-        variables[self._variables] = result.variables[self._places]
+        mine = ~programme.held[self._places]
+        variables[self._variables[mine]] = np.clip(result.variables, lower, upper)[
+            self._places[mine]
+        ]
         multipliers[self._constraints] = result.multipliers[self._conditions]
-        return Reply(np.clip(variables, game.lower, game.upper), multipliers, result)
+        return Reply(variables, multipliers, result)

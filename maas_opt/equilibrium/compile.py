@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from maas_opt.arrays import Floats, Ints
 from maas_opt.equilibrium.game import Constraints, Folded, Game, Player, Ties
 from maas_opt.errors import InputError
-from maas_opt.leaders.blocks import block_of, start_values, wiring_of
+from maas_opt.leaders.blocks import block_of, require_stock, start_values, wiring_of
 from maas_opt.leaders.market import SHARED, TRAFFIC
 from maas_opt.leaders.statements import (
     Condition,
@@ -23,6 +23,7 @@ from maas_opt.leaders.statements import (
     box_of,
     name_within,
     read_block,
+    refuse_loose,
 )
 from maas_opt.leaders.translate import Terms, Translator
 
@@ -71,6 +72,8 @@ class _Compiler:
 
     def _refuse_strays(self) -> None:
         model = self.model
+        require_stock(model)
+        refuse_loose(model.leader)
         for owner in (*self.market.own, SHARED):
             if not block_of(model, owner).active:
                 raise InputError(f"{owner} is deactivated: to hold a leader, fix its variables")
@@ -82,10 +85,12 @@ class _Compiler:
                 "put it on model.leader[NAME], or on model.shared if it binds them all"
             )
         block = model.leader[TRAFFIC]
-        traffic = read_block(block, TRAFFIC, skip=(block.response,))
+        traffic = read_block(block, TRAFFIC)
         conditions = traffic.conditions + bounds_on_outputs([block.potential], block, TRAFFIC)
         objective = traffic.objective(TRAFFIC)
-        names = [condition.name for condition in conditions] + [box.name for box in traffic.boxes]
+        names = [condition.name for condition in conditions] + [
+            box.name for box in traffic.boxes if box is not block.response
+        ]
         if objective.expr is not block.potential or objective.sense != pyo.minimize:
             names.append(name_within(objective, block, TRAFFIC))
         if names:
@@ -96,12 +101,11 @@ class _Compiler:
 
     def _read(self, owner: str) -> Statements:
         block = block_of(self.model, owner)
-        stock = () if owner == SHARED else (block.component("response"),)
-        if stock and (stock[0] is None or not stock[0].active):
+        found, stock = read_block(block, owner), None if owner == SHARED else block.response
+        if stock is not None and not stock.active:
             raise InputError(f"{owner}.response, the block's grey box, must stay active")
-        found = read_block(block, owner, skip=stock)
-        if found.boxes:
-            raise InputError(f"{found.boxes[0].name}: a grey box of your own cannot take part")
+        if others := [box.name for box in found.boxes if box is not stock]:
+            raise InputError(f"{others[0]}: a grey box of your own cannot take part")
         if owner == SHARED and found.objectives:
             raise InputError(f"{found.objectives[0].name}: only a leader can have an objective")
         outputs = [self.wiring.outputs[n] for n in self.market.outputs_of(owner)]

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from maas_opt.arrays import largest
+from maas_opt.arrays import Floats, largest
+from maas_opt.equilibrium.game import Player
+from maas_opt.equilibrium.position import Position
 from maas_opt.equilibrium.state import State
+from maas_opt.leaders.outcome import Outcome
 
 _EVIDENCE = 5  # iterations
 
@@ -58,3 +61,34 @@ class Feasibility:
             if np.maximum(slope * down, -slope * up).sum() < 0.5 * (weights @ excess):
                 return True
         return False
+
+
+def escape(state: State) -> tuple[str, Floats] | None:
+    """A leader who can halve its violation by a move across its range, and the variables then.
+
+    `Feasibility` looks only nearby, and profit has several peaks and a plateau.
+    """
+    game, constraints = state.game, state.game.constraints
+
+    def judge(player: Player, variables: Floats) -> tuple[float, float]:
+        there, rows = (
+            Position(player, Outcome(game.market, variables), variables),
+            player.constraints,
+        )
+        allowed = np.clip(there.constraints, constraints.lower[rows], constraints.upper[rows])
+        violation = largest((there.constraints - allowed) / state.sizes[rows])
+        return (violation if there.trace.finite else np.inf), -there.objective
+
+    for player in game.players:
+        own, (now, _) = player.own[: player.n_market], judge(player, state.variables)
+        if now < 1e-7 or (game.lower == game.upper)[own].all():
+            continue
+        lower, upper = game.lower[own], game.upper[own]
+        moves = [lower + share * (upper - lower) for share in np.linspace(0, 1, 33) ** 3]
+        moves += [factor * state.variables[own] for factor in (0.5, 0.8, 1.25, 2.0)]
+        trials = np.tile(state.variables, (len(moves), 1))
+        trials[:, own] = np.clip(moves, lower, upper)
+        scores = [judge(player, game.project(game.point(t))[: game.n_variables]) for t in trials]
+        if min(scores)[0] < now / 2:
+            return player.name, trials[scores.index(min(scores))]
+    return None

@@ -142,7 +142,11 @@ class Position:
         count = player.n_market
         if player.for_profit and len(player.own) == count and not weights[1:].any():
             return self.stock_metric
-        force = self._chain(self.trace.gradient(weights), gross=True)
+        # The objective's pull and the constraints' are added, since at a solution they cancel.
+        objective = np.eye(1, len(weights))[0]
+        force = self._chain(self.trace.gradient(objective), gross=True)
+        if weights[1:].any():
+            force += self._chain(self.trace.gradient(weights - objective), gross=True)
         metric = force / np.maximum(np.abs(self.variables[player.own]), 1.0)
         known = (force[:count] > 0) & (self._stock_force > 0)
         ratio = np.divide(force[:count], self._stock_force, out=np.ones(count), where=known)
@@ -159,9 +163,8 @@ class Position:
         constraint even if its pair sells nothing, so it gets some of the platform's mean share.
         """
         market = self.outcome.market
-        alone = np.zeros(self.player.program.rows.size)
-        alone[0] = 1.0
-        slope = self._chain(self.trace.gradient(alone))[: self.player.n_market]
+        objective = np.eye(1, self.player.program.rows.size)[0]
+        slope = self._chain(self.trace.gradient(objective))[: self.player.n_market]
         shared_out = market.pair_trips * self.stock_metric.sum() / market.total_trips
         return 2 * np.abs(slope) / market.evaluator.mode_scale + self.stock_metric + shared_out
 

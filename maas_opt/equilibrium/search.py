@@ -5,6 +5,8 @@ from __future__ import annotations
 import time
 from typing import Literal, Protocol
 
+import numpy as np
+
 from maas_opt.arrays import Floats
 from maas_opt.equilibrium.game import Game
 from maas_opt.equilibrium.settings import Solver
@@ -50,6 +52,10 @@ class Search:
     def evaluate(self, point: Floats, origin: State) -> State:
         """The state at `point`, or nearer to `origin` if the game is not defined there."""
         point = self.game.project(point)
+        sizes = np.abs(point[: self.game.n_variables])
+        if sizes.max() > 1e30:
+            name = self.game.variables[sizes.argmax()].name
+            raise Stop("stalled", f"{name} grows without limit: give it bounds")
         for _ in range(40):
             self.spend(1)
             try:

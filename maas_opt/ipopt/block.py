@@ -13,7 +13,7 @@ from pyomo.core.base.block import BlockData
 
 from maas_opt.arrays import Floats, Ints
 from maas_opt.errors import InputError
-from maas_opt.leaders.blocks import block_of, wiring_of
+from maas_opt.leaders.blocks import block_of, require_stock, wiring_of
 from maas_opt.leaders.grey_boxes import LeaderBox
 from maas_opt.leaders.market import SHARED, TRAFFIC
 from maas_opt.leaders.program import Program
@@ -93,10 +93,6 @@ def _read(block: BlockData) -> Programme:
         if id(variable) not in place:
             place[id(variable)] = len(variables)
             variables.append(variable)
-    for box in found.boxes:
-        found.variables += [
-            v for v in box.component_data_objects(pyo.Var) if v.parent_block() is box
-        ]
     own = {id(variable) for variable in (*found.variables, *foreign)}
     held = np.array([v is not None and id(v) not in own for v in variables], dtype=bool)
     # The bounds of a market's outputs are conditions already.
@@ -126,6 +122,7 @@ def _leader_of(block: BlockData) -> str | None:
     model = block.model()
     if not hasattr(model, "_wiring"):
         return None
+    require_stock(model)
     if block is model:
         raise InputError(
             "a game is not one optimisation problem: pass the model to maas_opt.solve, or pass "

@@ -101,7 +101,20 @@ def _declare(market: Market) -> pyo.ConcreteModel:
             box = LeaderBox(wiring, name, outputs)
             block.response.set_external_model(box, inputs, [wiring.outputs[n] for n in outputs])
             block.objective = pyo.Objective(expr=block.profit, sense=pyo.maximize)
+    for owner in (*market.own, SHARED):
+        parts = block_of(model, owner).component_objects(descend_into=False)
+        wiring.stock += [(owner, c.local_name, c) for c in parts if c.ctype is not pyo.Objective]
     return model
+
+
+def require_stock(model: pyo.ConcreteModel) -> None:
+    """The grey boxes and the objectives would go on using a component that was replaced."""
+    for owner, name, component in wiring_of(model).stock:
+        if block_of(model, owner).component(name) is not component:
+            raise InputError(
+                f"{owner}.{name} was replaced or deleted, but the game is wired to the original: "
+                "change its bounds, fix it, or use set_value on an expression"
+            )
 
 
 def block_of(model: pyo.ConcreteModel, owner: str) -> BlockData:

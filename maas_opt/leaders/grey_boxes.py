@@ -25,6 +25,7 @@ class Wiring:
     market: Market
     variables: list[VarData] = field(default_factory=list)
     outputs: list[VarData] = field(default_factory=list)
+    stock: list[tuple[str, str, object]] = field(default_factory=list)  # block, name, component
     # For each Var that a solve wrote to: the Var, what it wrote, and what was there before.
     written: list[tuple[VarData, float, float | None]] = field(default_factory=list)
 

@@ -9,8 +9,10 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from maas_opt.errors import InputError
 
@@ -61,7 +63,9 @@ def read_block(block: BlockData, label: str, *, skip: tuple[Any, ...] = ()) -> S
     found = Statements()
     pending = [block]
     while pending:
-        for component in pending.pop().component_objects(active=True, descend_into=False):
+        inner = pending.pop()
+        refuse_loose(inner)
+        for component in inner.component_objects(active=True, descend_into=False):
             kind = component.ctype
             if any(component is other for other in skip):
                 continue
@@ -74,6 +78,7 @@ def read_block(block: BlockData, label: str, *, skip: tuple[Any, ...] = ()) -> S
                 found.objectives += _active(component)
             elif kind is ExternalGreyBoxBlock:
                 found.boxes += _active(component)
+                pending += _active(component)
             elif kind is pyo.Constraint:
                 found.conditions += [_condition(c, block, label) for c in _active(component)]
             elif kind not in _DECLARATIONS:
@@ -82,6 +87,21 @@ def read_block(block: BlockData, label: str, *, skip: tuple[Any, ...] = ()) -> S
                     "state it with smooth constraints over continuous variables"
                 )
     return found
+
+
+def refuse_loose(holder: Any) -> None:
+    """Pyomo keeps these as plain attributes, where they would have no effect."""
+    for name, value in vars(holder).items():
+        if name.startswith("_"):
+            continue
+        values = value.values() if isinstance(value, dict) else value
+        for item in values if isinstance(value, dict | list | tuple) else [value]:
+            unattached = isinstance(item, Component) and item.parent_block() is None
+            if unattached or isinstance(item, RelationalExpression):
+                raise InputError(
+                    f"{holder.name}.{name} is a plain attribute, which would have no effect: make "
+                    "it one pyo.Constraint or ConstraintList, on a leader's block or model.shared"
+                )
 
 
 def _active(component: Any) -> list[Any]:
@@ -111,16 +131,22 @@ def interval(name: str, lower: float | None, upper: float | None) -> tuple[float
 
 def box_of(variable: VarData) -> tuple[float, float]:
     """The interval in which a variable may move: one point if it is fixed."""
+    try:
+        lower, upper = variable.bounds
+    except ValueError as error:
+        raise InputError(f"{variable.name}: {error}") from None
+    if lower is None or upper is None or not lower <= upper:
+        lower, upper = interval(variable.name, lower, upper)
     if variable.fixed:
-        if variable.value is None or not math.isfinite(variable.value):
-            raise InputError(f"{variable.name} is fixed, but has no finite value")
-        return variable.value, variable.value
+        value = variable.value
+        if value is None or not (math.isfinite(value) and lower <= value <= upper):
+            raise InputError(
+                f"{variable.name} is fixed at {value}, outside its bounds [{lower:g}, {upper:g}]"
+            )
+        return value, value
     if variable.domain is not pyo.Reals and not variable.is_continuous():
         raise InputError(f"{variable.name} is not continuous, and only smooth problems are solved")
-    lower, upper = variable.bounds
-    if lower is not None and upper is not None and lower <= upper:
-        return lower, upper
-    return interval(variable.name, lower, upper)
+    return lower, upper
 
 
 def bounds_on_outputs(outputs: list[VarData], block: BlockData, label: str) -> list[Condition]:

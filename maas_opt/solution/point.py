@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,8 @@ def solution_of(game: Game, run: Run, solver: str, restarts: int = 0) -> Solutio
         restarts=restarts,
         residual=last.residual,
         seconds={"solve": last.seconds, "certify": 0.0},
-        multipliers=state.shadow_prices(state.pressure),
+        # Those of constraints that cannot be met only measure how long the method tried.
+        multipliers={} if run.status == "infeasible" else state.shadow_prices(state.pressure),
         variables=dict(zip(game.extra_names, extras, strict=True)),
         notes=list(game.market.case.notes),
         fingerprint=fingerprint(game),
@@ -72,7 +74,7 @@ def start_of(game: Game, start: Solution | Mapping[str, float] | None) -> Floats
     if isinstance(start, Solution):
         given = variables_of(game, start)
         variables = np.clip(np.where(np.isfinite(given), given, game.start), game.lower, game.upper)
-        if not len(game.constraints) or start.status == "infeasible":
+        if not len(game.constraints):
             return game.point(variables)
         values = first_state(game, game.point(variables)).constraints
         tied = dict.fromkeys(game.ties.names if game.ties else (), 0.0)
@@ -84,11 +86,11 @@ def start_of(game: Game, start: Solution | Mapping[str, float] | None) -> Floats
     for name, price in (start or {}).items():
         own = game.market.own[require_leader(name, [player.name for player in game.players])]
         lower, upper = game.lower[own].min(), game.upper[own].max()
-        if not (isinstance(price, int | float) and lower <= price <= upper):
+        if not (isinstance(price, Real) and lower <= float(price) <= upper):
             raise InputError(
                 f"the start {name}={price} is outside its range [{lower:g}, {upper:g}]"
             )
-        variables[own] = np.clip(price, game.lower[own], game.upper[own])
+        variables[own] = np.clip(float(price), game.lower[own], game.upper[own])
     return game.point(variables)
 
 

@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from maas_opt.arrays import Floats
 from maas_opt.certificate import Standard, examine
 from maas_opt.equilibrium.compile import compile_game, with_ties
+from maas_opt.equilibrium.feasibility import escape
 from maas_opt.equilibrium.game import Game
 from maas_opt.equilibrium.loop import Iterate, Run, run
 from maas_opt.equilibrium.settings import Solver, load_solver
@@ -23,6 +24,10 @@ from maas_opt.solution.record import Interrupted, NotConverged, Solution, Verdic
 from maas_opt.threads import one_thread
 
 RESTARTS = 5
+_ESCAPES = 2  # restarts from points at which the constraints seemed impossible
+_LOCAL = (
+    "that the constraints cannot be met is the result of a search, not a proof: try other starts"
+)
 Progress = Callable[[Iterate | str], None]  # hears of each iterate, and of each other stage
 
 
@@ -106,6 +111,17 @@ def solve_game(
         )
         solution.notes.extend(story)
         solution.seconds["certify"] = certifying
+        if solution.status == "infeasible":
+            way_out = escape(ended.state) if len(story) < min(plan.restarts, _ESCAPES) else None
+            if way_out is None:
+                solution.notes.append(_LOCAL)
+                return solution, variables
+            story.append(
+                f"restart {len(story) + 1}: {way_out[0]} may meet its constraints elsewhere"
+            )
+            plan.progress(story[-1])
+            ended = _continue(ended, plan, played.point(way_out[1]))
+            continue
         if plan.standard is None or not solution.converged:
             return solution, variables
         try:

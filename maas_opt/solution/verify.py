@@ -6,12 +6,14 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from maas_opt.arrays import Floats
 from maas_opt.certificate import Certificate, Standard, examine
 from maas_opt.equilibrium.compile import compile_game
 from maas_opt.equilibrium.game import Game
@@ -55,13 +57,29 @@ def certify(
 def recertify(
     model: pyo.ConcreteModel, solution: Solution, standard: Standard, progress: Progress
 ) -> Solution:
-    """A saved solution with a new certificate. It must be of this very model."""
+    """A saved solution of this very model, with a new certificate and recomputed figures."""
     game = compile_game(model)
     if note := mismatch(game, solution):
         raise InputError(f"{note}. Give the same --model and --param options")
     certificate = certify_game(game, solution, standard, progress=progress)
     seconds = {"solve": solution.seconds.get("solve", 0.0), "certify": certificate.seconds}
-    return replace(solution, certificate=certificate, seconds=seconds, _market=game.market)
+    variables = variables_of(game, solution)
+    extras = dict(zip(game.extra_names, variables[game.market.n_variables :].tolist(), strict=True))
+    true: dict[str, Any] = _recomputed(game, variables) | {
+        "multipliers": certificate.multipliers,
+        "variables": extras,
+    }
+    return replace(solution, **true, certificate=certificate, seconds=seconds, _market=game.market)
+
+
+@one_thread()
+def _recomputed(game: Game, variables: Floats) -> dict[str, Any]:
+    try:
+        return figures(Outcome(game.market, variables))
+    except DivergenceError:
+        raise InputError(
+            "travellers' values are not finite at the solution's times and prices"
+        ) from None
 
 
 def require_same_case(market: Market, solution: Solution) -> None:
@@ -98,12 +116,12 @@ def certify_game(
         name = game.variables[np.isfinite(variables).argmin()].name
         raise InputError(f"the solution has no finite value for {name}")
     with one_thread():
-        try:
-            recomputed = figures(Outcome(game.market, variables))
-        except DivergenceError:
-            recomputed = {}
+        recomputed = _recomputed(game, variables)
         stated = {name: getattr(solution, name) for name in recomputed}
         wrong = list(_discrepancies(stated, recomputed, standard.tolerance))
+        wrong += [
+            f"variables.{n}" for n in solution.variables if n not in game.extra_names and not note
+        ]
         faults = [_misreported(wrong)] if wrong else []
         certificate = examine(
             game, variables, solution.multipliers, standard, faults=faults, announce=progress
@@ -113,7 +131,7 @@ def certify_game(
     wrong = list(
         _discrepancies(solution.multipliers, certificate.multipliers, 1e-4, "multipliers.")
     )
-    if wrong and certificate.passed:
+    if wrong and certificate.passed and solution.status != "infeasible":
         return replace(certificate, verdict="failed", reasons=[_misreported(wrong)])
     return certificate
 
@@ -127,6 +145,8 @@ def _misreported(names: list[str]) -> str:
 def _discrepancies(
     stated: Any, true: Mapping[str, Any] | pd.DataFrame, tolerance: float, prefix: str = ""
 ) -> Iterator[str]:
+    if isinstance(stated, Mapping):
+        yield from (f"{prefix}{name}" for name in stated if name not in true)
     for name, value in true.items():
         said = stated.get(name) if isinstance(stated, Mapping | pd.DataFrame) else None
         if isinstance(value, pd.DataFrame) and isinstance(said, pd.DataFrame):
@@ -150,7 +170,7 @@ def verify_prices(
     gap: float = Standard.gap,
     tolerance: float = Standard.tolerance,
 ) -> Solution:
-    """Hold some operators at `prices`, let everyone else reach equilibrium, and certify them all."""
+    """Hold some operators at `prices`, let the others reach equilibrium, and certify them all."""
     solution = hold_and_certify(model, prices, Plan(load_solver(solver), Standard(gap, tolerance)))
     if not solution.converged:
         raise (Interrupted if solution.status == "interrupted" else NotConverged)(solution)
@@ -159,10 +179,14 @@ def verify_prices(
 
 def hold_and_certify(model: pyo.ConcreteModel, prices: Mapping[str, float], plan: Plan) -> Solution:
     game = compile_game(model)
+    if not prices:
+        raise InputError("give the price of at least one operator to hold")
     for name, price in prices.items():
         require_leader(name, game.market.operators, "an operator")
         variable = model.leader[name].price
-        if not (isinstance(price, int | float) and variable.lb <= price <= variable.ub):
+        if variable.fixed and price != variable.value:
+            raise InputError(f"the price of {name} is fixed at {variable.value:g}, not {price}")
+        if not (isinstance(price, Real) and variable.lb <= price <= variable.ub):
             raise InputError(
                 f"the price {name}={price} is outside its range [{variable.lb:g}, {variable.ub:g}]"
             )

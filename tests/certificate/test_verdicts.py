@@ -178,3 +178,16 @@ def test_an_average_fare_cap_on_many_pairs_stays_sparse_and_is_local():
     assert pyo.value(maas.revenue / maas.trips) == pytest.approx(4)
     assert solution.verdict == "local"
     assert np.isclose(solution.certificate.leaders["MaaS"].gain, 0, atol=0.01)
+
+
+def test_a_rival_outside_its_range_fails_and_is_no_gain_for_anyone_else(small):
+    pt = small.leader["PT"]
+    pt.floor = pyo.Constraint(expr=pt.price >= 1)
+    certificate = maas_opt.verify_prices(small, {"PT": 0.7346}).certificate
+    assert (certificate.verdict, "PT.floor" in certificate.reasons[0]) == ("failed", True)
+    assert certificate.leaders["MoD"].gain < 1e-6
+
+
+def test_invented_figures_fail(small, small_solution):
+    invented = replace(small_solution, profits=small_solution.profits | {"Ghost": 5.0})
+    assert "profits.Ghost" in maas_opt.certify(small, invented).reasons[0]

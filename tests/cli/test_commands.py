@@ -60,7 +60,7 @@ def test_solve_then_verify_then_spoil(run, tmp_path):
     )
     pairs = pd.read_csv(folder / "pairs.csv")
     pairs.loc[0, "fare.MaaS"] *= 1.01
-    pairs.to_csv(folder / "pairs.csv", index=False)
+    pairs.drop(columns="share.MaaS").to_csv(folder / "pairs.csv", index=False)
     run(f"verify small --solution {folder} {options}", 4)
 
 

@@ -195,6 +195,7 @@ def test_constraints_that_cannot_be_met_end_promptly_and_say_by_how_much(
     block.wish = pyo.Constraint(expr=rule(small, block))
     with pytest.raises(maas_opt.NotConverged, match=rf"cannot be met: {owner}\.wish") as caught:
         maas_opt.solve(small, method, max_iterations=300)
+    assert caught.value.solution.multipliers == {}
     short = -min(block.wish.lslack(), block.wish.uslack())
     assert float(str(caught.value).split(" by ")[1]) == pytest.approx(short, rel=1e-5)
 
@@ -205,3 +206,41 @@ def test_conflicting_constraints_are_named(small):
     maas.cheap = pyo.Constraint(expr=maas.wholesale_cost <= 100)
     with pytest.raises(maas_opt.NotConverged, match=r"cannot be met.*MaaS\.(many|cheap)"):
         quick(small, max_iterations=300)
+
+
+def test_a_constraint_inside_the_grey_box_block_binds(small):
+    pt = small.leader["PT"]
+    pt.response.cap = pyo.Constraint(expr=pt.price <= 0.5)
+    assert_matches(quick(small), CAPPED, rel=1e-6)
+
+
+@pytest.mark.parametrize(("name", "cap"), [("PT", 300), ("MoD", 600), ("MaaS", 100)])
+def test_a_cap_on_profit_is_met_at_a_shadow_price_of_one(small, name, cap):
+    block = small.leader[name]
+    block.cap = pyo.Constraint(expr=block.profit <= cap)
+    solution = quick(small, max_iterations=600)
+    assert solution.profits[name] == pytest.approx(cap)
+    assert solution.multipliers[f"{name}.cap"] == pytest.approx(1)
+
+
+def test_a_constraint_that_only_the_far_peak_meets_is_not_called_impossible():
+    model = model_of("two-peaks")
+    model.leader["MoD"].floor = pyo.Constraint(expr=model.leader["MoD"].profit >= 4000)
+    assert_matches(quick(model), "two-peaks, Nash", rel=1e-6)
+
+
+def test_paying_to_loosen_a_cap(small):
+    pt = small.leader["PT"]
+    pt.waiver = pyo.Var(bounds=(0, 5))
+    pt.cap = pyo.Constraint(expr=pt.price <= 0.5 + pt.waiver)
+    pt.objective.set_value(pt.profit - 20 * pt.waiver)
+    solution = maas_opt.solve(small)
+    assert (solution.verdict, solution.multipliers) == ("local", {"PT.cap": pytest.approx(20)})
+
+
+def test_an_unbounded_objective_names_its_variable(small):
+    pt = small.leader["PT"]
+    pt.gift = pyo.Var()
+    pt.objective.set_value(pt.profit + pt.gift)
+    with pytest.raises(maas_opt.NotConverged, match="gift grows without limit"):
+        quick(small)
