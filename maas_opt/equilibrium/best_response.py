@@ -28,7 +28,8 @@ def approach(
 ) -> tuple[Floats, int]:
     """Climb a player's Lagrangian by scaled steps. Returns the variables and the evaluations.
 
-    Ipopt takes one step length for all fares, so from afar a few flat ones hold up the rest.
+    From afar, Ipopt alone does badly. It takes one step length for all fares, so a few flat ones
+    hold up the rest. And where profit is convex it can leap to a price at which nothing sells.
     """
     variables, own = variables.copy(), player.own[: player.n_market]
     size, last = np.ones(len(own)), np.zeros(len(own))

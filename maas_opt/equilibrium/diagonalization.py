@@ -52,7 +52,7 @@ class Diagonalization:
         for player, respond in self._players:
             seen = variables if search.solver.method == "gauss-seidel" else state.variables
             warm = state.residual < 0.1
-            if not warm and player.n_market > 1 and not len(player.constraints):
+            if not warm and self._shared[player.constraints].all():
                 seen, evaluations = approach(game, player, seen, multipliers)
                 search.spend(evaluations)
                 warm = True
