@@ -3,7 +3,7 @@
 Welfare is convex in the price and its slope is minus the sales, so sales fall as the price rises.
 The direct option's value falls too, so welfare and its share fall, while every other option's
 demand rises, and with it all wholesale payments. On [a, b] each of these lies between its values
-at the ends. For the stock profit that gives b X(a) + R(b).
+at the ends. For the stock profit that gives b X(a) + R(b), which `chords` tightens for the logit.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import numpy as np
 
 from maas_opt.arrays import Floats
 from maas_opt.certificate.bounds import Bound
+from maas_opt.certificate.chords import Trade, profit_ceiling, trade_at
 from maas_opt.equilibrium.position import Position
 from maas_opt.equilibrium.state import State
 from maas_opt.leaders.market import DIRECT
@@ -31,6 +32,7 @@ class _Sample:
     monotone: Floats  # by output: all of it, or all but its part in the direct layer
     direct: Floats  # [outputs that are not monotone, rows]: that part
     values: Floats  # of the direct option, by row, if any output needs them
+    trade: Trade | None  # if chords apply
 
 
 class _Scan:
@@ -72,7 +74,9 @@ class _Scan:
                     direct[n] += (per_trip[DIRECT] * response.demand[DIRECT]).numpy()
             outputs[place] -= direct[n].sum()
         values = response.values[DIRECT].numpy() if self._places else np.zeros(0)
-        return _Sample(price, outputs, direct, np.where(np.isfinite(values), values, 0.0))
+        chords = player.for_profit and self._scale is not None and price >= 0
+        trade = trade_at(outcome, player.name) if chords else None
+        return _Sample(price, outputs, direct, np.where(np.isfinite(values), values, 0.0), trade)
 
     def _may_hold(self, low: Floats, high: Floats) -> bool:
         rows, constraints = self.player.constraints, self.state.game.constraints
@@ -102,7 +106,12 @@ class _Scan:
         low[player.own], high[player.own] = game.lower[player.own], game.upper[player.own]
         low[player.own[0]], high[player.own[0]] = left.price, right.price
         low, high = player.program.enclose(player.leaves(low, least), player.leaves(high, most))
-        return float(high[0]) if self._may_hold(low[1:], high[1:]) else -np.inf
+        if not self._may_hold(low[1:], high[1:]):
+            return -np.inf
+        if left.trade is None or right.trade is None or self._scale is None:
+            return float(high[0])
+        mode_scale = game.market.evaluator.mode_scale
+        return min(float(high[0]), profit_ceiling(left.trade, right.trade, self._scale, mode_scale))
 
 
 def bound_operator(state: State, position: Position, allowed: float, gap: float) -> Bound:

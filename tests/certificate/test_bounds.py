@@ -7,6 +7,7 @@ import pytest
 from helpers import model_of
 from towns import write_town
 
+from maas_opt.certificate.chords import lines_above, profit_ceiling, trade_at
 from maas_opt.certificate.operator_bound import bound_operator
 from maas_opt.certificate.platform_bound import bound_platform
 from maas_opt.equilibrium.compile import compile_game
@@ -67,6 +68,37 @@ def test_an_operators_bound_is_valid_and_tight(seed, tmp_path):
         else gain_of(state, position, bound.candidate[position.player.own])
     )
     assert bound.gain <= found + max(allowed, 3e-3 * abs(position.objective + found)) + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_chords_lie_above_sales_income_and_profit_on_intervals_of_every_width(seed, tmp_path):
+    """Few rows and scales far apart, so that no row's slack hides another's excess."""
+    random = np.random.default_rng(seed)
+    demand = pd.read_csv(write_town(seed, tmp_path) / "demand.csv").head(1 + seed % 3)
+    demand.to_csv(tmp_path / "demand.csv", index=False)
+    scales = (0.1, 3.0) if seed % 2 else (2.0, 0.2)
+    settings = dict(zip(["travellers.scale", "travellers.mode_scale"], scales, strict=True))
+    settings |= {"platforms.MaaS": {"wholesale": 2.0, "max_price": 40.0, "transfer_penalty": 1.0}}
+    game = compile_game(
+        model_of(tmp_path, settings | {"travellers.perturbation": "relative-entropy"})
+    )
+    for player in game.players[:-1]:
+        trades, profits = [], []
+        for price in np.linspace(0, random.uniform(1, 4), 65):
+            variables = game.start.copy()
+            variables[player.own] = price
+            outcome = Outcome(game.market, variables)
+            trades.append(trade_at(outcome, player.name))
+            profits.append(Position(player, outcome, variables).objective)
+        totals = np.array([(trade.sales.sum(), trade.income.sum()) for trade in trades])
+        for width in (0, 2, 4, 8, 16, 64):
+            for n in range(65 - width):
+                start, rise = np.transpose(lines_above(trades[n], trades[n + width], *scales))
+                lines = np.linspace(start, start + rise, width + 1)
+                assert (totals[n : n + width + 1] <= lines + 1e-12 * lines.max(0)).all()
+                ceiling = profit_ceiling(trades[n], trades[n + width], *scales)
+                assert max(profits[n : n + width + 1]) <= ceiling * (1 + 1e-12)
+                assert width or ceiling == pytest.approx(profits[n], rel=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -113,7 +113,10 @@ def test_a_grey_box_with_outputs_and_equalities():
         (lambda: os.kill(os.getpid(), signal.SIGINT), KeyboardInterrupt),
     ],
 )
-def test_an_error_or_ctrl_c_in_the_hessian_is_not_swallowed(fault, error):
+def test_an_error_or_ctrl_c_in_the_hessian_is_not_swallowed(fault, error, request):
+    # A shell starts a background job with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     m = boxed()
     m.box.get_external_model().fault = fault
     with pytest.raises(error):
