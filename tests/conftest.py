@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,10 @@ os.environ["MAAS_OPT_OFFLINE"] = "1"
 if "MAAS_OPT_DATA" in os.environ:
     os.environ["MAAS_OPT_DATA"] = os.path.abspath(os.environ["MAAS_OPT_DATA"])
 torch.set_num_threads(1)  # the tests run in several processes
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all that torch and Pyomo imported
 
 
 @pytest.fixture(scope="session")

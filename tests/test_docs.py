@@ -3,13 +3,12 @@
 `sh` and `python` blocks run, and a block with title="path" is written to that path.
 """
 
-import os
 import re
-import subprocess
-import sys
+import shlex
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import maas_opt
 from maas_opt.cli import app
@@ -24,10 +23,18 @@ def examples(page):
     return [block for block in found if block[1] or block[0] in ("sh", "python")]
 
 
+def run_line(line):
+    """A command runs in this process, and must exit with 0 or with the status that it tests for."""
+    command, _, status = line.partition("|| test $? =")
+    program, *arguments = shlex.split(command, comments=True)
+    assert program == "maas-opt"
+    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert result.exit_code == int(status.partition("#")[0] or 0), line + result.output
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     names = {"__name__": "example"}
     for language, title, code in examples(page):
         if title:
@@ -36,8 +43,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         elif language == "python":
             exec(compile(code, page.name, "exec"), names)
         else:
-            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
-            assert done.returncode == 0, code + done.stdout + done.stderr
+            for line in code.replace("\\\n", "").splitlines():
+                run_line(line)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
