@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from typing import Annotated
 
 import typer
@@ -48,4 +49,7 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="maas-opt")
+    try:
+        app(prog_name="maas-opt")
+    finally:
+        gc.freeze()  # or Python spends a second at exit collecting what torch imported
