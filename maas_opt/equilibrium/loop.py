@@ -70,7 +70,7 @@ def run(
             if len(history) > solver.max_iterations:
                 limit = solver.max_iterations
                 raise Stop("iteration limit", f"the limit of {limit:,} iterations was reached")
-            with np.errstate(over="ignore", invalid="ignore"):
+            with np.errstate(over="ignore", invalid="ignore"), game.market.evaluator.untracked():
                 new = method.step(state)
                 if not np.isfinite(new.residual):
                     raise Stop("stalled", "the next iterate was not finite")

@@ -111,6 +111,10 @@ class Evaluator:
             )
         return groups
 
+    def untracked(self) -> torch.inference_mode:
+        """Spares the logit autograd's bookkeeping, a tenth of its time on a small network."""
+        return torch.inference_mode(all(group.chooser is None for group in self.groups))
+
     def custom_perturbation(self) -> list[float]:
         """A few values that identify a perturbation given in Python, or none if there is none."""
         if (

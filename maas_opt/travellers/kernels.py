@@ -43,14 +43,16 @@ def shared_kernel(graph: Graph, weights: Tensor) -> Kernel:
 
 
 class DenseKernel:
+    """Keeps the inverse, which has no negative entry: a product is much quicker than a solve."""
+
     def __init__(self, graph: Graph, weights: Tensor) -> None:
         self._size, self.weights = graph.n_states, weights
         self._entry = graph.tail * self._size + graph.head
-        matrix = self._matrix(-weights)
-        matrix.diagonal().add_(1.0)
-        self._factors, self._pivots, singular = torch.linalg.lu_factor_ex(matrix)
+        identity = torch.eye(self._size, dtype=weights.dtype, device=weights.device)
+        factors, pivots, singular = torch.linalg.lu_factor_ex(identity - self._matrix(weights))
+        self._inverse = torch.linalg.lu_solve(factors, pivots, identity)
         # A row exchange would cost the smallest entries of a solution their accuracy.
-        in_order = int(self._pivots.sum()) == self._size * (self._size + 1) // 2
+        in_order = int(pivots.sum()) == self._size * (self._size + 1) // 2
         self.pivoted = bool(singular) or not in_order
 
     def _matrix(self, weights: Tensor) -> Tensor:
@@ -62,10 +64,8 @@ class DenseKernel:
         return (matrix.T if transpose else matrix) @ states
 
     def solve(self, states: Tensor, transpose: bool = False) -> Tensor:
-        solved = torch.linalg.lu_solve(
-            self._factors, self._pivots, states.flatten(1), adjoint=transpose
-        )
-        return solved.reshape(states.shape)
+        inverse = self._inverse.T if transpose else self._inverse
+        return inverse @ states if states.ndim == 2 else torch.tensordot(inverse, states, 1)
 
     def along(self, at_tail: Tensor, at_head: Tensor) -> Tensor:
         return self.weights * (at_tail @ at_head.T).take(self._entry)
