@@ -94,7 +94,7 @@ def methods():
         )
 
     runs = [(case, m) for case in ("small", "sioux-falls") for m in (*METHODS, "paper")]
-    runs += [("anaheim", method) for method in METHODS[:3]]
+    runs += [("anaheim", method) for method in METHODS]
     header = ["case", "method", "status", "iterations", "evaluations", "s", "residual", "error"]
     show("Methods", header, (row(*run) for run in runs))
 
@@ -186,21 +186,29 @@ def perturbations():
     show("Perturbations", header, (row(*run) for run in runs))
 
 
-def random_towns():
-    runs = {}
+def town_runs(count, regulated):
+    """Odd seeds start badly. Each regulated run has a minute."""
     with tempfile.TemporaryDirectory() as folder:
-        for seed, model in towns.finite_towns(folder, 200):
+        for seed, model in towns.finite_towns(folder, count):
+            if regulated:
+                towns.regulate(seed, model)
             if seed % 2:
                 towns.start_badly(seed, model)
-            runs[seed] = maas_opt.solve(model, certify=False, check=False)
-    failed = [seed for seed, run in runs.items() if not run.converged]
-    seconds = [run.seconds["solve"] for run in runs.values()]
-    row = [f"{len(runs) - len(failed)} of {len(runs)}", failed or "none"]
-    show(
-        "Random towns",
-        ["converged", "failed seeds", "median s", "slowest s"],
-        [[*row, statistics.median(seconds), max(seconds)]],
-    )
+            limit = 60 if regulated else None
+            yield seed, maas_opt.solve(model, certify=False, check=False, max_seconds=limit)
+
+
+def random_towns():
+    def row(name, count, regulated):
+        runs = dict(town_runs(count, regulated))
+        failed = ", ".join(f"{n} ({run.status})" for n, run in runs.items() if not run.converged)
+        seconds = [run.seconds["solve"] for run in runs.values()]
+        converged = f"{sum(run.converged for run in runs.values())} of {count}"
+        return name, converged, failed or "none", statistics.median(seconds), max(seconds)
+
+    header = ["towns", "converged", "failed seeds", "median s", "slowest s"]
+    kinds = [("plain", 200, False), ("regulated", 40, True)]
+    show("Random towns", header, (row(*kind) for kind in kinds))
 
 
 def reproduce():

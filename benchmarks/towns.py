@@ -124,10 +124,10 @@ def start_badly(seed, model):
                 variable.value = rng.uniform(variable.lb, variable.ub)
 
 
-def regulate(seed, model, solution):
-    """Add constraints that cut into `solution`, and that their leaders can meet alone."""
+def regulate(seed, model):
+    """Add constraints that cut into the equilibrium, each on one leader."""
     rng = np.random.default_rng([seed, 2])
-    maas_opt.solve(model, start=solution, certify=False)
+    solution = maas_opt.solve(model, certify=False)
     for name in solution.profits:
         block, kind = model.leader[name], rng.integers(4)
         if kind == 0 or solution.profits[name] < 1:
