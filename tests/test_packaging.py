@@ -24,7 +24,10 @@ def test_the_wheel_carries_its_cases_models_solvers_and_templates(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert {name.split("/")[0].split("-")[0] for name in wheel.namelist()} == {"maas_opt"}
         wheel.extractall(tmp_path / "site")
-    script = "import maas_opt.cli as cli; print(cli.__file__, flush=True); cli.main()"
+    script = (
+        "import sys, maas_opt.api; assert 'matplotlib' not in sys.modules, 'loaded too early'\n"
+        "import maas_opt.cli as cli; print(cli.__file__, flush=True); cli.main()"
+    )
     done = subprocess.run(
         [
             sys.executable,

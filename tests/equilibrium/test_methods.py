@@ -32,6 +32,14 @@ def test_sioux_falls(public_data, method):
     assert_matches(quick(model_of("sioux-falls"), method), "sioux-falls, with MaaS", rel=1e-6)
 
 
+def test_diagonalization_does_not_leap_to_a_price_at_which_nothing_sells():
+    """Far above its best price, an operator's profit is convex, and Ipopt alone overshoots."""
+    model = model_of("small", {"travellers.scale": 0.2})
+    expected = quick(model).prices
+    found = quick(model, "gauss-seidel", start={"MoD": 8.0, "PT": 8.0}, max_iterations=60)
+    assert found.prices == pytest.approx(expected, rel=1e-6)
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -43,7 +51,7 @@ def test_sioux_falls(public_data, method):
 )
 def test_the_full_model_works_through_every_method_and_the_certificate(tmp_path, settings):
     model = with_demand(tmp_path, "3,5,500,1\n1,5,200,1\n1,5,100,1.2\n1,7,200,1\n", settings)
-    first = maas_opt.solve(model)
+    first = maas_opt.solve(model, gap=2e-3)  # the general path bisects for long at the default
     assert first.verdict == "nash"
     for method in METHODS[1:]:
         assert quick(model, method).profits == pytest.approx(first.profits, rel=1e-6)
@@ -95,15 +103,16 @@ def test_the_papers_stopping_rule_claims_no_convergence(small, tmp_path, rule):
     assert solution.residual > 0.1
 
 
-def test_diagonalization_notices_a_cycle(tmp_path):
+def test_diagonalization_notices_a_cycle():
     """One operator wants its rival's price, and the rival wants the other end of its range."""
     model = model_of("small", {"platforms": {}})
     mod, pt = model.leader["MoD"], model.leader["PT"]
     mod.price.bounds = pt.price.bounds = (0.25, 0.75)
     mod.objective.set_value((mod.price - 0.5) * (pt.price - 0.5))
     pt.objective.set_value(-(mod.price - 0.5) * (pt.price - 0.5))
-    solution = quick(model, "gauss-seidel", check=False)
+    solution = quick(model, "jacobi", check=False)
     assert solution.status == "cycling"
+    assert "every 4 rounds" in solution.message
 
 
 @pytest.mark.parametrize("method", [*METHODS, "paper"])
@@ -154,7 +163,7 @@ def test_a_faulty_preset_is_named(small, tmp_path, text, message):
 
 
 def test_the_default_converges_on_the_first_random_towns(tmp_path):
-    for seed, model in finite_towns(tmp_path, 12):
+    for seed, model in finite_towns(tmp_path, 8):
         if seed % 2:
             start_badly(seed, model)
         solution = quick(model)

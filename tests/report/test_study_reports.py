@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from dataclasses import replace
 from itertools import product
 
@@ -154,8 +152,3 @@ def test_a_reproduction(report, small):
     assert ("bad", ["It rises", "a", "b", "no"]) in page.rows
     assert ("", ["MoD price", "0.66", "0.38000", "0.66000"]) in page.rows
     assert "not converged" in page.drawn
-
-
-def test_the_package_loads_without_matplotlib():
-    code = "import sys, maas_opt.api; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -7,6 +7,7 @@ from helpers import REFERENCE, model_of
 import maas_opt
 from maas_opt.equilibrium.newton import Newton
 from maas_opt.studies import reproduce as paper
+from maas_opt.studies.pareto import scan
 
 
 def test_methods_start_together_and_one_failure_stops_no_other(small, monkeypatch):
@@ -44,6 +45,7 @@ def test_reproduce_without_the_public_data_runs_the_rest(tmp_path, monkeypatch):
     load, shifted = paper.load_solver, paper.shifted_starts
     monkeypatch.setattr(paper, "load_solver", lambda name: load(name, max_iterations=200))
     monkeypatch.setattr(paper, "shifted_starts", lambda case, plan: shifted(case, plan, 1))
+    monkeypatch.setattr(paper, "scan", lambda market, *_: scan(market, (0.5, 1.3), 2))
 
     result = paper.reproduce()
     assert "SiouxFalls_trips.tntp" in result.skipped[0]
