@@ -51,7 +51,7 @@ def test_diagonalization_does_not_leap_to_a_price_at_which_nothing_sells():
 )
 def test_the_full_model_works_through_every_method_and_the_certificate(tmp_path, settings):
     model = with_demand(tmp_path, "3,5,500,1\n1,5,200,1\n1,5,100,1.2\n1,7,200,1\n", settings)
-    first = maas_opt.solve(model, gap=2e-3)  # the general path bisects for long at the default
+    first = maas_opt.solve(model)
     assert first.verdict == "nash"
     for method in METHODS[1:]:
         assert quick(model, method).profits == pytest.approx(first.profits, rel=1e-6)
@@ -163,7 +163,7 @@ def test_a_faulty_preset_is_named(small, tmp_path, text, message):
 
 
 def test_the_default_converges_on_the_first_random_towns(tmp_path):
-    for seed, model in finite_towns(tmp_path, 8):
+    for seed, model in finite_towns(tmp_path, 12):
         if seed % 2:
             start_badly(seed, model)
         solution = quick(model)
